@@ -4,6 +4,7 @@ Versions of one width share a collection, told apart by a tenant index, because 
 """
 
 import ssl
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from rlc_proto.vectors import Floats
 
 _TIMEOUT = 60
 _SEARCHES_A_CALL = 16
+_READ_BACK_PAUSES = (0.0, 0.05, 0.2, 0.5)
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class RemoteStore:
                     hnsw_config=models.HnswConfigDiff(m=0, payload_m=0),
                     shard_number=shards,
                     replication_factor=self._layout.replicas,
-                    # A majority writes and a majority is read, so every read sees every acknowledged write.
+                    # A majority, so that the quorum that reads an insert back includes a copy that took it.
                     write_consistency_factor=self._layout.replicas // 2 + 1,
                 )
             except Exception:
@@ -81,10 +83,11 @@ class RemoteStore:
 
     def insert(self, key: str, scope: str, record: Payload) -> bool:
         writer = self._upsert(key, scope, record, models.UpdateMode.INSERT_ONLY)
-        point = self._record_point(key)
-        if point is None:
-            raise ServiceUnavailable("Qdrant acknowledged a write that it does not show")
-        return bool(point.payload["writer"] == writer)
+        for pause in _READ_BACK_PAUSES:  # a quorum shows nothing while its copies differ
+            time.sleep(pause)
+            if point := self._record_point(key, models.ReadConsistencyType.QUORUM):
+                return bool(point.payload["writer"] == writer)
+        raise ServiceUnavailable("Qdrant acknowledged a write that it does not show")
 
     def put(self, key: str, scope: str, record: Payload) -> None:
         self._upsert(key, scope, record, models.UpdateMode.UPSERT)
@@ -99,25 +102,18 @@ class RemoteStore:
         point = self._record_point(key)
         return None if point is None else record_of(point)
 
-    def _record_point(self, key: str) -> Any:
+    def _record_point(self, key: str, consistency: models.ReadConsistencyType | None = None) -> Any:
         with _faults():
-            points = self._client.retrieve(
-                self._catalog, [point_id(key)], consistency=models.ReadConsistencyType.MAJORITY
-            )
+            points = self._client.retrieve(self._catalog, [point_id(key)], consistency=consistency)
         return points[0] if points else None
 
     def scan(self, scope: str) -> list[Payload]:
+        """From one copy. Asked for more, Qdrant intersects their pages, and takes a short page for the last."""
         records: list[Payload] = []
         offset = None
         while True:
             with _faults():
-                points, offset = self._client.scroll(
-                    self._catalog,
-                    _only("scope", scope),
-                    100,
-                    offset=offset,
-                    consistency=models.ReadConsistencyType.MAJORITY,
-                )
+                points, offset = self._client.scroll(self._catalog, _only("scope", scope), 100, offset=offset)
             records.extend(map(record_of, points))
             if offset is None:
                 return records
