@@ -1,4 +1,4 @@
-"""Versions: publishing them whole, sharing, reading and deleting them, and collecting what failures leave behind."""
+"""Versions: publishing them whole, sharing, reading and deleting them."""
 
 import dataclasses
 import time
@@ -7,22 +7,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
-from rlc_bank.records import Bank, Version, Visible, now, read_bank, read_banks
-from rlc_bank.shares import SCOPE, Share, read_shares, still_held
+from rlc_bank.changes import FORMAT as FORMAT
+from rlc_bank.changes import check_format, commit, post, raise_format
+from rlc_bank.collector import Collector, seal
+from rlc_bank.records import Bank, Change, Holder, Version, Visible, now, read_all_banks, read_bank
+from rlc_bank.shares import SCOPE, Share
 from rlc_bank.stores import Content, Store
 from rlc_bank.stores.points import FIRST_PIECE, PointBlock
-from rlc_bank.tags import Tag
+from rlc_bank.tags import next_move
 from rlc_proto.address import check_name, check_tag
 from rlc_proto.contents import BLOCK_BYTES, TENSORS, Audit, Entries, Part, Piece, pieces
 from rlc_proto.errors import BankNotFound, Conflict, DamagedBank, InvalidInput, RlcError, ServiceUnavailable
 from rlc_proto.limits import MAX_ATTACHMENT_BYTES, MAX_MANIFEST_BYTES, MAX_NAME_LENGTH
 from rlc_proto.manifest import Evaluation, Evidence, Manifest
 
-FORMAT = 2
-"""2 adds shares. A store of format 1 stays so until it gets its first."""
-
 LEASE_SECONDS = 3600.0
-"""Unpublished content that another replica has not touched for this long is taken for abandoned."""
+"""Unpublished content that another replica has not touched for this long is abandoned by the next sweep."""
 
 _POINTS_A_READ = 100
 
@@ -34,14 +34,11 @@ class Catalog:
         self.store = store
         self._uploading: set[str] = set()
         self._described = lru_cache(maxsize=64)(self._read_description)
-        if store.get("format") is None:
-            store.insert("format", "format", {"format": FORMAT})
-        if (found := (store.get("format") or {})["format"]) > FORMAT:
-            raise InvalidInput(f"the stored data has format {found}, and this release reads {FORMAT}; upgrade rlc-bank")
+        check_format(store)
 
     def banks(self, visible: Visible) -> list[Bank]:
-        named = (bank for record in self.store.scan("names") for bank in read_banks(self.store, record["name"]))
-        return sorted((b for b in named if visible(b.model, b.layer)), key=lambda b: (b.model, b.layer, b.name))
+        banks = (bank for bank in read_all_banks(self.store) if bank.versions and visible(bank.model, bank.layer))
+        return sorted(banks, key=lambda bank: (bank.model, bank.layer, bank.name))
 
     def built_for(self, model: str, visible: Visible) -> Manifest | None:
         """The newest version that tells this model's shape. A shared one has only its sharer's word for it."""
@@ -70,7 +67,7 @@ class Catalog:
 
     def _read_description(self, manifest_id: str) -> tuple[Manifest, dict[str, list[int]]]:
         record = self.store.get(f"manifest/{manifest_id}")
-        if record is None:
+        if not record:
             raise DamagedBank("this version's manifest is gone from Qdrant: deleted just now, or damaged")
         return Manifest.from_json(record["manifest"]), record["pieces"]
 
@@ -118,12 +115,12 @@ class Catalog:
                 self._try_to_free(upload.content)
                 raise
             # Should a write fail from here on, it may have taken effect all the same: only a sweep can tell.
-            version = self._claim(whole, upload.content, upload_id)
-            if version.content != upload.content:
+            version = self._claim(whole, upload.content, "", tags, upload_id, actor)
+            if not version or version.content != upload.content:
                 self._try_to_free(upload.content)
         finally:
             self._uploading.discard(upload.content.id)
-        return self._announce(version, whole.replace(evaluation=manifest.evaluation), tags, actor)
+        return self._announce(version, whole.replace(evaluation=manifest.evaluation))
 
     def share(
         self, source: Version, manifest: Manifest, tags: Sequence[str] = (), upload_id: str = "", actor: str = ""
@@ -131,116 +128,105 @@ class Catalog:
         """Publishes `source`'s content, which is not copied, under a manifest of its own."""
         _check_request(manifest, tags, upload_id)
         described = {"manifest": manifest.model_dump_json(), "pieces": self._described(source.manifest_id)[1]}
-        share = Share(uuid.uuid4().hex, source.content_id, source.name, manifest.name, time.time())
-        if (self.store.get("format") or {})["format"] < FORMAT:  # an older release would free shared content
-            self.store.put("format", "format", {"format": FORMAT})
+        namespace = manifest.model, manifest.layer
+        share = Share(uuid.uuid4().hex, source.content_id, source.name, manifest.name, time.time(), *namespace)
+
+        def lend(bank: Bank) -> Change:
+            if bank.resolve(source.number) != source:
+                raise BankNotFound(f"version {source.address} is another since the catalog was restored; share it anew")
+            return Change(loan=(source.manifest_id, share.holder))
+
+        raise_format(self.store)
         self._uploading.add(share.id)
         try:
-            try:
-                self.store.put(share.key, SCOPE, dataclasses.asdict(share))
-                read_bank(self.store, source.model, source.layer, source.name).resolve(source.number)
-                self.store.put(f"manifest/{share.id}", "manifests", described)
-                _check_lease(share.started)
-            except BaseException:
-                with suppress(RlcError):  # the next sweep will
-                    self._withdraw(share)
-                raise
-            version = self._claim(manifest, source.content, upload_id, share.id)
-            if version.share_id != share.id:
-                with suppress(RlcError):
-                    self._withdraw(share)
+            self.store.put(share.key, SCOPE, dataclasses.asdict(share))
+            commit(self.store, read_bank(self.store, source.model, source.layer, source.name), lend)
+            self.store.put(f"manifest/{share.id}", "manifests", described)
+            version = self._claim(manifest, source.content, share.id, tags, upload_id, actor)
+        except BaseException:
+            self._try_to_withdraw(share)
+            raise
         finally:
             self._uploading.discard(share.id)
-        return self._announce(version, manifest, tags, actor)
+        if not version or version.share_id != share.id:
+            self._try_to_withdraw(share)
+        return self._announce(version, manifest)
 
-    def _announce(self, version: Version, manifest: Manifest, tags: Sequence[str], actor: str) -> Version:
+    def _claim(
+        self, manifest: Manifest, content: Content, share_id: str, tags: Sequence[str], upload_id: str, actor: str
+    ) -> Version | None:
+        """The new version, or the one that `upload_id` made earlier. None if a sweep abandoned this one first."""
+        self.store.insert(f"name/{manifest.name}", "names", {"name": manifest.name})
+        where = manifest.model, manifest.layer, manifest.name
+        draft = Version(*where, 0, content.id, content.width, manifest.content_hash, now(), upload_id, False, share_id)
+
+        def made(bank: Bank) -> Version | None:
+            for version in bank.versions.values():
+                if version.manifest_id == draft.manifest_id or (upload_id and version.upload_id == upload_id):
+                    return version
+            return None
+
+        def claim(bank: Bank) -> Change | None:
+            if earlier := made(bank):
+                return _tags_of_a_retry(bank, earlier, manifest, tags, actor)
+            if draft.manifest_id in bank.ended:
+                return None
+            version = dataclasses.replace(draft, number=max(bank.versions, default=0) + 1, created_at=now())
+            while self.store.get(version.key):  # the log can't vouch for a read of versions that are older than it
+                version = dataclasses.replace(version, number=version.number + 1)
+            return Change(version, [next_move(bank, tag, version.number, actor) for tag in dict.fromkeys(tags)])
+
+        return made(commit(self.store, read_bank(self.store, *where), claim))
+
+    def _announce(self, version: Version | None, manifest: Manifest) -> Version:
         """What follows a claim, and is done again by a retry."""
+        if not version:
+            raise ServiceUnavailable("the upload stood still for so long that it was collected; try again")
         if version.deleted or version.content_hash != manifest.content_hash:
             why = "was deleted since" if version.deleted else "has other content"
             raise Conflict(f"upload id {version.upload_id!r} already made {version.address}, which {why}")
+        post(self.store, version)
+        seal(self.store, version)
         if evaluation := manifest.evaluation:
             self.set_evaluation(version, evaluation)
-        for tag in tags:
-            Tag(self.store, read_bank(self.store, version.model, version.layer, version.name), tag, actor).set(
-                version.number
-            )
         return version
-
-    def _claim(self, manifest: Manifest, content: Content, upload_id: str, share_id: str = "") -> Version:
-        self.store.insert(f"name/{manifest.name}", "names", {"name": manifest.name})
-        where = manifest.model, manifest.layer, manifest.name
-        while True:
-            taken = read_bank(self.store, *where).versions
-            if earlier := [version for version in taken.values() if upload_id and version.upload_id == upload_id]:
-                return earlier[0]
-            number = max(taken, default=0) + 1
-            version = Version(
-                *where, number, content.id, content.width, manifest.content_hash, now(), upload_id, share_id=share_id
-            )
-            if self.store.insert(version.key, version.scope, version.payload()):
-                return version
 
     def delete(self, bank: Bank, number: int, force: bool = False, actor: str = "") -> Version:
-        version, tags = bank.resolve(number), bank.tags(number)
-        if tags and not force:
-            raise Conflict(f"version {version.address} is tagged {', '.join(tags)}; move the tags first, or force it")
-        for tag in tags:
-            Tag(self.store, bank, tag, actor).remove(expect=number)
-        self.store.put(version.key, version.scope, dataclasses.replace(version, deleted=True).payload())
+        def deletion(bank: Bank) -> Change:
+            version, tags = bank.resolve(number), bank.tags(number)
+            if tags and not force:
+                raise Conflict(
+                    f"version {version.address} is tagged {', '.join(tags)}; move the tags first, or force it"
+                )
+            return Change(dataclasses.replace(version, deleted=True), [next_move(bank, tag, 0, actor) for tag in tags])
+
+        deleted = commit(self.store, bank, deletion).versions[number]
+        post(self.store, deleted)
         with suppress(RlcError):  # the next sweep will
-            if still_held(self.store, version.content, self._under_way):
-                self.store.remove(f"manifest/{version.manifest_id}")
-            else:
-                self._free(version.content)
-        return version
+            self._collector.collect(deleted)
+        return dataclasses.replace(deleted, deleted=False)
 
     def sweep(self) -> int:
-        """Frees content that no live version has and nobody is uploading or sharing. Returns how many it freed."""
-        # In this order: an upload or share that ends between two of these reads is seen by the later one.
-        leases = self.store.scan("contents")
-        ended = [share for share in read_shares(self.store) if not self._under_way(share)]
-        uploading = set(self._uploading)
-        versions = [version for bank in self.banks(lambda *_: True) for version in bank.versions.values()]
-        live = {version.content_id for version in versions if not version.deleted}
-        deleted = {version.content_id for version in versions if version.deleted}
-        claimed = {version.share_id for version in versions}
-        for share in ended:
-            if share.id not in claimed:
-                self._withdraw(share)
-        for version in versions:
-            key = f"manifest/{version.manifest_id}"
-            if version.deleted and version.content_id in live and self.store.get(key):
-                self.store.remove(key)
-        freed = 0
-        for lease in leases:
-            content = Content(lease["id"], lease["width"])
-            over = content.id in deleted or self._expired(lease["renewed"])
-            if over and content.id not in live | uploading and not still_held(self.store, content, self._under_way):
-                self._free(content)
-                freed += 1
-        return freed
+        """Abandons stalled uploads and shares, and frees content that nothing holds. Returns how many it freed."""
+        return self._collector.sweep()
 
-    def _expired(self, renewed: float) -> bool:
-        """Whether no other replica can still be at work under a lease of this time."""
-        return self.store.exclusive or time.time() - renewed > LEASE_SECONDS
+    @property
+    def _collector(self) -> Collector:
+        return Collector(self.store, self._under_way)
 
-    def _under_way(self, share: Share) -> bool:
-        return share.id in self._uploading or not self._expired(share.started)
-
-    def _withdraw(self, share: Share) -> None:
-        self.store.remove(f"manifest/{share.id}")
-        self.store.remove(share.key)
-
-    def _free(self, content: Content) -> None:
-        self.store.drop(content)
-        for share in read_shares(self.store, content):
-            self._withdraw(share)
-        self.store.remove(f"manifest/{content.id}")
-        self.store.remove(f"content/{content.id}")  # last: while it stands, a sweep will try again
+    def _under_way(self, holder: Holder) -> bool:
+        """Only a guess, for sparing work in progress: if it is wrong, the holder's claim loses in the log."""
+        elsewhere = not self.store.exclusive and time.time() - holder.started <= LEASE_SECONDS
+        return elsewhere or holder.id in self._uploading
 
     def _try_to_free(self, content: Content) -> None:
+        """For an upload's own publisher, who knows that no claim of it has won or is on its way."""
         with suppress(RlcError):  # the next sweep will
-            self._free(content)
+            self._collector.free(content)
+
+    def _try_to_withdraw(self, share: Share) -> None:
+        with suppress(RlcError):  # the next sweep will
+            self._collector.withdraw(share)
 
 
 class _Upload:
@@ -282,17 +268,21 @@ class _Upload:
                 count += 1
 
     def _renew(self) -> None:
-        if self._renewed:
-            _check_lease(self._renewed)
         if time.time() - self._renewed > LEASE_SECONDS / 60:
             self._renewed = time.time()
             lease = {"id": self.content.id, "width": self.content.width, "renewed": self._renewed}
-            self._store.put(f"content/{self.content.id}", "contents", lease)
+            bank = self._manifest.model, self._manifest.layer, self._manifest.name
+            self._store.put(f"content/{self.content.id}", "contents", {**lease, "bank": bank})
 
 
-def _check_lease(renewed: float) -> None:
-    if (age := time.time() - renewed) > LEASE_SECONDS / 2:
-        raise ServiceUnavailable(f"the upload stood still for {age:.0f} s and may have been collected; try again")
+def _tags_of_a_retry(
+    bank: Bank, version: Version, manifest: Manifest, tags: Sequence[str], actor: str
+) -> Change | None:
+    """Sets those that the first try did not. One that it set and somebody has moved since stays where it is."""
+    if version.deleted or version.content_hash != manifest.content_hash:
+        return None
+    unset = [tag for tag in dict.fromkeys(tags) if all(m.version != version.number for m in bank.moves.get(tag, ()))]
+    return Change(moves=[next_move(bank, tag, version.number, actor) for tag in unset]) if unset else None
 
 
 def _check_request(manifest: Manifest, tags: Sequence[str], upload_id: str) -> None:

@@ -1,10 +1,13 @@
-"""The catalog's records. What matters is only ever inserted, so Qdrant's one conditional write orders all replicas."""
+"""The catalog's records, and reading them. A bank is what its log of changes adds up to.
 
-import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+A read may be old or incomplete, and then shows the bank as it was earlier. Formats 1 and 2 had no log: their
+version and move records are the state that a bank's log starts from.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 from rlc_bank.stores import Content, Payload, Store
 from rlc_proto.address import LATEST, Address
@@ -16,6 +19,22 @@ Visible = Callable[[str, int], bool]
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+class Holder(NamedTuple):
+    """An upload or a share. It holds its content from before it is a version until its bank's log says it has ended.
+
+    `id` is its manifest's. `bank` is (model, layer, name), which formats 1 and 2 did not write down beforehand.
+    """
+
+    id: str
+    bank: tuple[str, int, str] | None
+    started: float = 0.0
+
+    @classmethod
+    def of(cls, id: str, bank: Sequence[Any] | None, started: float = 0.0) -> Self:
+        """From JSON, which has no tuples."""
+        return cls(id, (bank[0], bank[1], bank[2]) if bank else None, started)
 
 
 @dataclass(frozen=True)
@@ -43,7 +62,7 @@ class _InBank:
 
 @dataclass(frozen=True)
 class Version(_InBank):
-    """Inserting this record is what publishes a version. It stays after a deletion, to keep the number taken.
+    """It stays after a deletion, to keep the number taken.
 
     A directly shared version has another's content, and a `share_id` of its own.
     """
@@ -57,9 +76,9 @@ class Version(_InBank):
     deleted: bool = False
     share_id: str = ""
 
-    def payload(self) -> Payload:
-        """Until a store holds a share, releases that know of none can read it."""
-        return {name: value for name, value in super().payload().items() if value or name != "share_id"}
+    @property
+    def holder(self) -> Holder:
+        return Holder(self.manifest_id, (self.model, self.layer, self.name))
 
     @property
     def manifest_id(self) -> str:
@@ -95,6 +114,30 @@ class Move(_InBank):
         return f"move/{self.bank}:{self.tag}/{self.turn}"
 
 
+@dataclass(frozen=True)
+class Change:
+    """What one record of a bank's log does, all at once. An empty one proves that its writer's view was current."""
+
+    version: Version | None = None
+    """Published, or deleted."""
+    moves: Sequence[Move] = ()
+    loan: tuple[str, Holder] | None = None
+    """A live version's manifest id, and the share that holds its content too from now on."""
+    abandoned: str = ""
+    """The id of a holder that is not a version, and now never will be."""
+
+    def payload(self) -> Payload:
+        return asdict(self)
+
+    @classmethod
+    def of(cls, payload: Payload) -> Self:
+        version, loan = payload["version"], payload["loan"]
+        moves = [Move.of(move) for move in payload["moves"]]
+        return cls(
+            version and Version.of(version), moves, loan and (loan[0], Holder.of(*loan[1])), payload["abandoned"]
+        )
+
+
 @dataclass
 class Bank:
     """One bank's versions, deleted ones too, and its tags' moves, as they stood when read."""
@@ -104,9 +147,50 @@ class Bank:
     name: str
     versions: dict[int, Version] = field(default_factory=dict)
     moves: dict[str, list[Move]] = field(default_factory=dict)
+    ended: set[str] = field(default_factory=set)
+    """The ids of the holders that were deleted or abandoned."""
+    loans: list[tuple[str, Holder]] = field(default_factory=list)
+    logged: set[int] = field(default_factory=set)
+    """The numbers of the versions that the log has published or deleted."""
+    turn: int = 0
+    """How many records of the log were read."""
+    head: str = ""
+    """The id of the last of them that took effect."""
 
     def __str__(self) -> str:
         return f"{self.model}/{self.layer}/{self.name}"
+
+    def copy(self) -> Self:
+        moves = {tag: [*moves] for tag, moves in self.moves.items()}
+        return replace(
+            self,
+            versions={**self.versions},
+            moves=moves,
+            ended={*self.ended},
+            loans=[*self.loans],
+            logged={*self.logged},
+        )
+
+    def follow(self, record: Payload) -> None:
+        """Takes in the log's next record. One that was decided on a history that a restore undid has no effect."""
+        self.turn += 1
+        if record["after"] == self.head:
+            self.head = record["id"]
+            self.apply(change := Change.of(record))
+            if change.version:
+                self.logged.add(change.version.number)
+
+    def apply(self, change: Change) -> None:
+        if version := change.version:
+            self.versions[version.number] = version
+            if version.deleted:
+                self.ended.add(version.manifest_id)
+        for move in change.moves:
+            self.moves.setdefault(move.tag, []).append(move)
+        if change.loan:
+            self.loans.append(change.loan)
+        if change.abandoned:
+            self.ended.add(change.abandoned)
 
     @property
     def live(self) -> dict[int, Version]:
@@ -133,14 +217,20 @@ class Bank:
 def read_banks(store: Store, name: str) -> list[Bank]:
     """The banks of this name, in all namespaces."""
     banks: dict[tuple[str, int], Bank] = {}
-    for payload in sorted(store.scan(f"bank/{name}"), key=lambda payload: payload.get("turn", -math.inf)):
-        namespace = payload["model"], payload["layer"]
-        bank = banks.setdefault(namespace, Bank(*namespace, name))
+    for payload in sorted(store.scan(f"bank/{name}"), key=lambda each: (each["kind"] == "change", each.get("turn", 0))):
+        model, layer = payload.get("namespace") or (payload["model"], payload["layer"])
+        bank = banks.setdefault((model, layer), Bank(model, layer, name))
         if payload["kind"] == "version":
-            bank.versions[payload["number"]] = Version.of(payload)
+            bank.apply(Change(Version.of(payload)))
         elif payload["kind"] == "move":
-            bank.moves.setdefault(payload["tag"], []).append(Move.of(payload))
+            bank.apply(Change(moves=[Move.of(payload)]))
+        elif payload["kind"] == "change" and payload["turn"] == bank.turn + 1:  # nothing counts past a gap
+            bank.follow(payload)
     return list(banks.values())
+
+
+def read_all_banks(store: Store) -> list[Bank]:
+    return [bank for record in store.scan("names") for bank in read_banks(store, record["name"])]
 
 
 def read_bank(store: Store, model: str, layer: int, name: str) -> Bank:

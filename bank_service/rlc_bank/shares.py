@@ -1,13 +1,14 @@
 """Shares: how a version holds on to content that was uploaded for another, on any replica and through a crash.
 
-A sharer writes its `Share`, and then checks that its source still exists. A deleter marks its version, and then
-looks for shares. So of two that race, at least one sees the other.
+A sharer takes a loan in the log of its source's bank, which only a live version gives. So whoever sees that a
+holder has ended has also seen every loan from it, and can follow them to all who hold the content.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from rlc_bank.records import read_banks
+from rlc_bank.changes import settle
+from rlc_bank.records import Holder, read_all_banks, read_bank
 from rlc_bank.stores import Content, Store
 
 SCOPE = "shares"
@@ -15,17 +16,26 @@ SCOPE = "shares"
 
 @dataclass(frozen=True)
 class Share:
-    """Written before its version, whose manifest has this `id`. It outlasts that version, until the content goes."""
+    """Written before its loan and its version, whose manifest has this `id`, so that a sweep finds what it leaves.
+
+    Format 2 gave it no namespace and no loan. Such a record stands in for the loan, until the content goes.
+    """
 
     id: str
     content_id: str
     source_name: str
     name: str
     started: float
+    model: str = ""
+    layer: int = 0
 
     @property
     def key(self) -> str:
         return f"share/{self.id}"
+
+    @property
+    def holder(self) -> Holder:
+        return Holder(self.id, (self.model, self.layer, self.name) if self.model else None, self.started)
 
 
 def read_shares(store: Store, content: Content | None = None) -> list[Share]:
@@ -33,21 +43,39 @@ def read_shares(store: Store, content: Content | None = None) -> list[Share]:
     return [share for share in shares if content is None or share.content_id == content.id]
 
 
-def still_held(store: Store, content: Content, under_way: Callable[[Share], bool]) -> bool:
-    """Whether shared content has a live version, or is about to. Once it has neither, it never will again."""
-    shares = read_shares(store, content)
-    if not shares:
-        return False
-    unfinished = {share.id for share in shares if under_way(share)}  # before the versions, which show how one ended
-    names = {name for share in shares for name in (share.source_name, share.name)}
-    versions = [
-        version
-        for name in names
-        for bank in read_banks(store, name)
-        for version in bank.versions.values()
-        if version.content == content
-    ]
-    if any(not version.deleted for version in versions) or unfinished - {version.manifest_id for version in versions}:
-        return True
-    # One of these versions may have been shared on between the first read and its deletion.
-    return not set(read_shares(store, content)) <= set(shares)
+def still_held(
+    store: Store, content: Content, under_way: Callable[[Holder], bool], upload: Holder | None = None
+) -> bool:
+    """False only if records show that every holder has ended, which is final. `upload` is the content's first."""
+    upload = upload or Holder(content.id, None)
+    holders = [upload] if upload.bank else _holders_without_loans(store, upload)
+    while holders:
+        holder = holders.pop()
+        if holder.bank:
+            bank = read_bank(store, *holder.bank)
+            if holder.id not in bank.ended:
+                return True
+            holders += [share for lender, share in bank.loans if lender == holder.id]
+        elif under_way(holder) or not _has_no_version(store, holder):
+            return True
+    return False
+
+
+def _holders_without_loans(store: Store, upload: Holder) -> list[Holder]:
+    """Of content from format 1 or 2. A share shows in its own record and in its version, and both are read twice."""
+    holders = {upload.id: upload}
+    for _ in range(2):
+        for share in read_shares(store):
+            if share.content_id == upload.id:
+                holders.setdefault(share.id, share.holder)
+        versions = (version for bank in read_all_banks(store) for version in bank.versions.values())
+        holders |= {version.manifest_id: version.holder for version in versions if version.content_id == upload.id}
+    return list(holders.values())
+
+
+def _has_no_version(store: Store, holder: Holder) -> bool:
+    """For a holder of format 1 or 2 whose version no read showed, which proves it only where reads are never old.
+
+    A live version has a manifest, so an empty record that wins the manifest's key proves it anywhere.
+    """
+    return store.exclusive or not settle(store, f"manifest/{holder.id}", "manifests", {})

@@ -1,11 +1,21 @@
-"""Moving tags. A move is the next record of the tag's log; whoever loses the race for it reads again and retries."""
+"""Moving tags. A move is a change in the bank's log, as a deletion is, so each is decided knowing of the other."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from rlc_bank.records import Bank, Move, now, read_bank
+from rlc_bank.changes import commit
+from rlc_bank.records import Bank, Change, Move, now
 from rlc_bank.stores import Store
 from rlc_proto.address import check_tag
 from rlc_proto.errors import BankNotFound, Conflict
+
+
+def next_move(bank: Bank, tag: str, number: int, actor: str) -> Move:
+    """The move that points a tag at this number, or removes it for 0."""
+    moves = bank.moves.get(tag, [])
+    undo = 0 if not moves else moves[-1].turn if moves[-1].version else moves[-1].undo  # when it last pointed somewhere
+    action = "set" if number else "remove"
+    return Move(bank.model, bank.layer, bank.name, tag, len(moves) + 1, number, undo, action, now(), actor)
 
 
 class Tag:
@@ -23,42 +33,33 @@ class Tag:
         return self._bank.moves[self._name]
 
     def set(self, number: int, expect: int | None = None) -> None:
-        self._move("set", expect, lambda: (self._bank.resolve(number).number, self._undo()))
+        self._move(expect, lambda bank: next_move(bank, self._name, bank.resolve(number).number, self._actor))
 
     def remove(self, expect: int | None = None) -> None:
         self.history()
-        self._move("remove", expect, lambda: (0, self._undo()))
+        self._move(expect, lambda bank: next_move(bank, self._name, 0, self._actor))
 
     def roll_back(self, expect: int | None = None) -> int:
-        def earlier() -> tuple[int, int]:
+        def earlier(bank: Bank) -> Move:
             moves = self.history()
             if not moves[-1].undo:
-                raise Conflict(f"tag {self._bank}:{self._name} has no earlier version to go back to")
+                raise Conflict(f"tag {bank}:{self._name} has no earlier version to go back to")
             move = moves[moves[-1].undo - 1]
-            if move.version not in self._bank.live:
+            if move.version not in bank.live:
                 raise Conflict(f"can't roll back to version {move.version}, which was deleted; set the tag instead")
-            return move.version, move.undo
+            return replace(next_move(bank, self._name, move.version, self._actor), undo=move.undo, action="rollback")
 
-        return self._move("rollback", expect, earlier)
+        return self._move(expect, earlier)
 
-    def _undo(self) -> int:
-        """The last state in which the tag pointed somewhere."""
-        moves = self._bank.moves.get(self._name)
-        return 0 if not moves else moves[-1].turn if moves[-1].version else moves[-1].undo
-
-    def _move(self, action: str, expect: int | None, choose: Callable[[], tuple[int, int]]) -> int:
-        while True:
-            bank = self._bank
-            current = bank.target(self._name)
+    def _move(self, expect: int | None, choose: Callable[[Bank], Move]) -> int:
+        def decide(bank: Bank) -> Change:
+            self._bank, current = bank, bank.target(self._name)
             if expect is not None and current != expect:
                 raise Conflict(
                     f"tag {bank}:{self._name} points at {current or 'nothing'}, not at {expect or 'nothing'}"
                 )
-            number, undo = choose()
-            if number == current and action != "rollback":
-                return number
-            turn = len(bank.moves.get(self._name, ())) + 1
-            move = Move(bank.model, bank.layer, bank.name, self._name, turn, number, undo, action, now(), self._actor)
-            if self._store.insert(move.key, move.scope, move.payload()):
-                return number
-            self._bank = read_bank(self._store, bank.model, bank.layer, bank.name)
+            move = choose(bank)
+            # Even with nothing to move there is a change to win: the tag may be in place only in an old read.
+            return Change() if move.version == current and move.action != "rollback" else Change(moves=[move])
+
+        return commit(self._store, self._bank, decide).target(self._name)

@@ -4,21 +4,16 @@ import pytest
 from qdrant_client import models
 
 from rlc_bank.stores import remote
-from rlc_bank.stores.remote import Layout, RemoteStore
+from rlc_bank.stores.remote import RemoteStore
 from rlc_proto.errors import ServiceUnavailable
 from tests.support.cluster import Cluster
-
-
-def stores(cluster):
-    return [
-        RemoteStore(cluster.node(node), Layout(replicas=len(cluster.copies))) for node in range(len(cluster.copies))
-    ]
+from tests.support.stores import cluster_stores
 
 
 def scans_beside_writes(consistency=None):
     """How many of 150 old records a scan finds, for each of 20 writes that has reached one copy of two."""
     cluster, found = Cluster(2), []
-    writer, node = stores(cluster)[0], cluster.node(0)
+    writer, node = cluster_stores(cluster)[0], cluster.node(0)
     if consistency:
         scroll = node.scroll
         node.scroll = lambda *args, **options: scroll(*args, **options, consistency=consistency)
@@ -49,7 +44,7 @@ def test_a_scan_beside_a_write_misses_nothing():
 @pytest.mark.parametrize("lost", range(3))
 def test_reads_outlast_any_node_and_writes_any_but_the_one_that_orders_them(lost):
     cluster = Cluster()
-    store = stores(cluster)[lost - 1]
+    store = cluster_stores(cluster)[lost - 1]
     store.put("a", "scope", {"n": 1})
     cluster.down.add(lost)
     assert store.scan("scope") == [store.get("a")] == [{"n": 1}]
@@ -60,13 +55,14 @@ def test_reads_outlast_any_node_and_writes_any_but_the_one_that_orders_them(lost
         assert store.insert("b", "scope", {})
 
 
-def test_an_insert_through_a_copy_with_old_data_is_told_the_truth(monkeypatch):
+@pytest.mark.parametrize("free", [True, False])
+def test_an_insert_through_a_copy_with_old_data_is_told_the_truth(free, monkeypatch):
     monkeypatch.setattr(remote, "_READ_BACK_PAUSES", (0, 0, 0))
     cluster = Cluster()
-    old, current, _ = stores(cluster)
-    for key in ("taken", "free"):
-        cluster.down.add(0)
-        current.put("taken", "scope", {"by": key})
-        cluster.thaw(0, old_reads=3)
-        assert old.get("taken") != {"by": key}
-        assert old.insert(key, "scope", {}) == (key == "free")
+    old, current, _ = cluster_stores(cluster)
+    current.put("key", "scope", {"n": 1})
+    cluster.down.add(0)
+    current.remove("key") if free else current.put("key", "scope", {"n": 2})
+    cluster.thaw(0, old_reads=3)
+    assert old.get("key") == {"n": 1}
+    assert old.insert("key", "scope", {}) == free

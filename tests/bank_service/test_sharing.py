@@ -3,7 +3,6 @@
 import itertools
 import subprocess
 import sys
-import tarfile
 from contextlib import closing, suppress
 
 import numpy as np
@@ -24,9 +23,8 @@ from rlc_proto.sharing import Target, shared
 from rlc_proto.v1 import bank_pb2 as pb
 from rlc_proto.vectors import pack
 from tests.support.banks import random_bank, same_content
-from tests.support.commands import ROOT
 from tests.support.maps import random_map
-from tests.support.stores import LocalQdrant
+from tests.support.stores import Interrupted, LocalQdrant
 
 BIG = Target(model="org/big", num_layers=10)
 BANK = random_bank(name="math", attachments={"router/a": b"x"}, origin={"validation": "9 of 9", "teacher": "t"})
@@ -131,26 +129,6 @@ def test_a_token_needs_both_namespaces():
                     continue
                 with pytest.raises(AccessDenied):
                     client.share(source.address, target, state_map=mapping)
-
-
-class Interrupted:
-    """A store that runs `event` just before its call number `at`."""
-
-    def __init__(self, store, at, event):
-        self._store, self._left, self._event, self.exclusive = store, at, event, store.exclusive
-
-    @property
-    def reached(self):
-        return self._left < 0
-
-    def __getattr__(self, name):
-        def call(*args):
-            self._left -= 1
-            if self._left == -1:
-                self._event()
-            return getattr(self._store, name)(*args)
-
-        return call
 
 
 def share(shelf, source, model, upload_id=""):
@@ -281,21 +259,3 @@ def test_kill_9_after_every_write_of_a_share_and_its_deletions(tmp_path, monkeyp
                 break
     assert status == 0
     assert [names for names, _ in itertools.groupby(seen)] == [{"math"}, {"math", "big"}, {"big"}, set()]
-
-
-def test_a_folder_of_format_1_becomes_2_at_its_first_share_and_one_of_format_2_opens(tmp_path):
-    for number in (1, 2):
-        with tarfile.open(ROOT / "tests" / "fixtures" / f"format-{number}-data.tar.xz") as archive:
-            archive.extractall(tmp_path / str(number), filter="data")
-    expected = read_bank_file(ROOT / "tests" / "fixtures" / "format-1.safetensors")
-    with closing(EmbeddedStore(tmp_path / "1")) as store:
-        shelf = Catalog(store)
-        assert store.get("format") == {"format": 1}
-        share(shelf, shelf.banks(lambda *_: True)[0].resolve("prod"), "big")
-        assert store.get("format") == {"format": 2}
-    with closing(EmbeddedStore(tmp_path / "2")) as store:
-        shelf = Catalog(store)
-        shelf.sweep()
-        (version,) = [version for bank in shelf.banks(lambda *_: True) for version in bank.live.values()]
-        assert shelf.manifest(version).shared_from
-        assert same_content(Contents.collect(shelf.manifest(version), shelf.parts(version)), expected)

@@ -37,6 +37,45 @@ class LocalQdrant:
         return call
 
 
+class Interrupted:
+    """A store that runs `event` just before its call number `at`."""
+
+    def __init__(self, store, at, event):
+        self._store, self._left, self._event, self.exclusive = store, at, event, store.exclusive
+
+    @property
+    def reached(self):
+        return self._left < 0
+
+    def __getattr__(self, name):
+        def call(*args):
+            self._left -= 1
+            if self._left == -1:
+                self._event()
+            return getattr(self._store, name)(*args)
+
+        return call
+
+
+class Forgetful:
+    """A store whose scans of the scopes that start with `prefix` end after `kept` records."""
+
+    def __init__(self, store, prefix, kept=0):
+        self._store, self._prefix, self._kept = store, prefix, kept
+
+    def scan(self, scope):
+        return self._store.scan(scope)[: self._kept if scope.startswith(self._prefix) else None]
+
+    def __getattr__(self, name):
+        return getattr(self._store, name)
+
+
+def cluster_stores(cluster):
+    """One through each node."""
+    nodes = len(cluster.copies)
+    return [RemoteStore(cluster.node(node), Layout(replicas=nodes)) for node in range(nodes)]
+
+
 @contextmanager
 def open_store(kind, folder):
     if kind == "embedded":

@@ -13,6 +13,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from qdrant_client import QdrantClient, models
+from qdrant_client.http.exceptions import UnexpectedResponse
 
 from rlc_bank.stores import Content, Payload
 from rlc_bank.stores.points import DIRECTION, VECTORS, PointBlock, point_id, record_of, record_payload
@@ -137,12 +138,15 @@ class RemoteStore:
             _change(self._client.upsert, self._collection(content), points)
 
     def read(self, content: Content, ids: Sequence[int], vectors: Sequence[str]) -> PointBlock:
+        collection = self._collection(content)
+        wanted = [point_id(f"{content.id}/{number}") for number in set(ids)]
         with _faults():
-            points: list[Any] = self._client.retrieve(
-                self._collection(content),
-                [point_id(f"{content.id}/{number}") for number in set(ids)],
-                with_vectors=list(vectors) or False,
-            )
+            try:
+                points: list[Any] = self._client.retrieve(collection, wanted, with_vectors=list(vectors) or False)
+            except (UnexpectedResponse, ValueError):  # the server's refusal, and local mode's
+                if self._client.collection_exists(collection):
+                    raise
+                points = []
         return PointBlock.of_found(ids, {point.payload["number"]: point for point in points}, vectors)
 
     def search(self, content: Content, directions: Floats, limit: int) -> list[list[int]]:

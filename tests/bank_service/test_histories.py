@@ -1,0 +1,155 @@
+"""Seeded random histories of three replicas on the model of a cluster. A seed always gives the same history."""
+
+import itertools
+import random
+import uuid
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+
+import pytest
+
+from rlc_bank import catalog, changes
+from rlc_bank.catalog import Catalog
+from rlc_bank.records import read_bank
+from rlc_bank.stores import remote
+from rlc_bank.tags import Tag
+from rlc_proto.contents import Contents
+from rlc_proto.errors import BankNotFound, Conflict, DamagedBank, ServiceUnavailable
+from rlc_proto.sharing import Target, shared
+from tests.support.banks import random_bank, same_content
+from tests.support.cluster import Cluster
+from tests.support.stores import cluster_stores
+from tests.support.turns import Turns
+
+MODELS = ("org/model", "org/other")
+TAGS = ("prod", "next")
+WEIGHTS = {"publish": 3, "share": 3, "tag": 4, "roll_back": 2, "delete": 5, "sweep": 2}
+
+
+def live_versions(shelf):
+    return [version for bank in shelf.banks(lambda *_: True) for version in bank.live.values()]
+
+
+class History:
+    def __init__(self, seed, faults):
+        self.rng, self.faults = random.Random(seed), faults
+        self.cluster, self.turns = Cluster(page=8), Turns(self.rng)
+        self.shelves = [Catalog(store) for store in cluster_stores(self.cluster)]
+        self.sent = {}  # by upload id
+        self.acknowledged, self.deleted, self.maybe_deleted = {}, set(), set()  # by address
+        self.done = Counter()
+
+    def run(self, steps):
+        self.cluster.pause = self.pause
+        self.cluster.fault = lambda: self.rng.choice(self.faults) if self.faults and self.rng.random() < 0.04 else None
+        self.turns.run([partial(self.replica, shelf, steps) for shelf in self.shelves])
+        self.cluster.pause = self.cluster.fault = lambda: None
+        self.cluster.heal()
+
+    def pause(self):
+        rng, cluster = self.rng, self.cluster
+        if self.faults and rng.random() < 0.03:
+            if cluster.down:
+                cluster.thaw(min(cluster.down), old_reads=rng.randrange(12))
+            elif rng.random() < 0.5:
+                cluster.down.add(rng.choice((0, 0, 1, 1, 2)))
+            cluster.deliver()
+        if rng.random() < 0.3:
+            for _ in range(60 if rng.random() < 0.02 else 1):  # now and then, a replica stands still
+                self.turns.pause()
+
+    def replica(self, shelf, steps):
+        for action in self.rng.choices(list(WEIGHTS), list(WEIGHTS.values()), k=steps):
+            with suppress(BankNotFound, Conflict, DamagedBank, ServiceUnavailable):
+                bank = read_bank(shelf.store, self.rng.choice(MODELS), 3, "math")
+                getattr(self, action)(shelf, bank, self.rng.choice(list(bank.live)[-2:] or [1]))
+                self.done[action] += 1
+            while self.shelves.index(shelf) in self.cluster.down:
+                self.pause()
+            self.check_tags()
+
+    def publish(self, shelf, bank, _number):
+        contents = random_bank(2, 2, len(self.sent), name="math", model=bank.model)
+        self.make(contents, lambda *options: shelf.publish(contents.manifest, contents.parts(), *options))
+
+    def share(self, shelf, bank, number):
+        source, other = bank.resolve(number), MODELS[bank.model == MODELS[0]]
+        manifest = shared(shelf.manifest(source), Target(model=other, num_layers=6))
+        self.make(self.sent[source.upload_id], partial(shelf.share, source, manifest))
+
+    def make(self, contents, attempt):
+        """With one retry under the same upload id, as the client does."""
+        upload_id, tags = f"upload{len(self.sent)}", self.rng.sample(TAGS, self.rng.choice((0, 0, 1)))
+        self.sent[upload_id] = contents
+        try:
+            version = attempt(tags, upload_id)
+        except ServiceUnavailable:
+            version = attempt(tags, upload_id)
+        assert self.acknowledged.setdefault(version.address, upload_id) == upload_id, "a number was given twice"
+
+    def tag(self, shelf, bank, number):
+        Tag(shelf.store, bank, self.rng.choice(TAGS), "").set(number)
+
+    def roll_back(self, shelf, bank, _number):
+        Tag(shelf.store, bank, self.rng.choice(TAGS), "").roll_back()
+
+    def delete(self, shelf, bank, number):
+        try:
+            self.deleted.add(shelf.delete(bank, number, force=self.rng.random() < 0.3).address)
+        except ServiceUnavailable:
+            self.maybe_deleted.add(f"{bank}:{number}")
+            raise
+
+    def sweep(self, shelf, _bank, _number):
+        shelf.sweep()
+
+    def check_tags(self):
+        """In what the ordering node holds at this instant."""
+        instant = Cluster(1)
+        instant.copies = [self.cluster.copies[-1]]
+        for model in MODELS:
+            bank = read_bank(cluster_stores(instant)[0], model, 3, "math")
+            assert {moves[-1].version for moves in bank.moves.values()} <= {0, *bank.live}, "a tag dangles"
+
+    def check_versions(self):
+        for shelf in map(Catalog, cluster_stores(self.cluster)):
+            shelf.sweep()
+            live = {version.address: version for version in live_versions(shelf)}
+            assert self.acknowledged.keys() - self.deleted - self.maybe_deleted <= live.keys(), "a version is lost"
+            assert not self.deleted & live.keys(), "a deleted version is back"
+            assert len({version.upload_id for version in live.values()}) == len(live), "a retry made two versions"
+            for address, version in live.items():
+                assert self.acknowledged.get(address, version.upload_id) == version.upload_id
+                found = Contents.collect(shelf.manifest(version), shelf.parts(version))
+                assert same_content(found, self.sent[version.upload_id])
+
+
+@pytest.fixture
+def repeatable(monkeypatch):
+    rng = random.Random(0)
+    monkeypatch.setattr(uuid, "uuid4", lambda: uuid.UUID(int=rng.getrandbits(128)))
+    monkeypatch.setattr(remote, "_READ_BACK_PAUSES", (0, 0))
+    monkeypatch.setattr(changes, "_OLD_READ_PAUSES", (0, 0, 0))
+
+
+@pytest.mark.parametrize("faults", [(), ("lost", "applied", "late")], ids=["races", "faults"])
+@pytest.mark.parametrize("seed", range(20))
+def test_every_acknowledged_version_is_whole_under_its_own_number_and_no_tag_dangles(
+    seed, faults, repeatable, monkeypatch
+):
+    if seed % 2:  # every sweep takes the others' work for abandoned
+        monkeypatch.setattr(catalog, "LEASE_SECONDS", -1)
+    history = History(seed, faults)
+    history.run(steps=25)
+    assert history.acknowledged
+    monkeypatch.setattr(catalog, "LEASE_SECONDS", -1)
+    history.check_versions()
+
+    shelf = history.shelves[0]
+    for version in live_versions(shelf):
+        shelf.delete(read_bank(shelf.store, version.model, 3, "math"), version.number, force=True)
+    assert shelf.store.scan("contents") == shelf.store.scan("shares") == []
+    if not faults:  # a write that lands after its content was freed stays
+        points = itertools.chain(*(points.values() for points in history.cluster.copies[0].values()))
+        assert not [point for point in points if point.vector or point.payload.get("scope") == "manifests"]

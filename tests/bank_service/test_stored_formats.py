@@ -1,0 +1,98 @@
+"""What each released format wrote opens whole, in a data folder and on a cluster, and can be changed."""
+
+import tarfile
+from contextlib import closing
+
+import pytest
+import qdrant_edge as edge
+from qdrant_client import models
+
+from rlc_bank import catalog
+from rlc_bank.catalog import FORMAT, Catalog
+from rlc_bank.records import read_bank
+from rlc_bank.stores import Content
+from rlc_bank.stores.embedded import EmbeddedStore
+from rlc_bank.stores.points import FIRST_PIECE, VECTORS
+from rlc_bank.tags import Tag
+from rlc_proto.bankfile import read_bank_file
+from rlc_proto.contents import Contents
+from rlc_proto.errors import Conflict
+from rlc_proto.sharing import Target, shared
+from tests.support.banks import same_content
+from tests.support.cluster import Cluster
+from tests.support.commands import ROOT
+from tests.support.stores import Forgetful, cluster_stores
+
+FIXTURES = ROOT / "tests" / "fixtures"
+EXPECTED = read_bank_file(FIXTURES / "format-1.safetensors")
+
+
+def copy_to_cluster(folder):
+    """Records and points are the same in both stores."""
+    store = cluster_stores(cluster := Cluster())[0]
+    with folder._shard(folder._catalog) as shard:
+        records, _ = shard.scroll(edge.ScrollRequest(None, 1000, None, with_payload=True))
+    points = [models.PointStruct(id=str(point.id), vector={}, payload=point.payload) for point in records]
+    cluster.restore("rlc_catalog", {point.id: point for point in points})
+    pieces = {FIRST_PIECE + n for each in folder.scan("manifests") for ns in each["pieces"].values() for n in ns}
+    for lease in folder.scan("contents"):
+        content = Content(lease["id"], lease["width"])
+        blocks = folder.read(content, range(len(EXPECTED.entries)), VECTORS), folder.read(content, sorted(pieces), ())
+        store.write(content, blocks)
+    return store
+
+
+@pytest.fixture(params=["folder", "cluster"])
+def stored(request, number, tmp_path, monkeypatch):
+    monkeypatch.setattr(catalog, "LEASE_SECONDS", -1)
+    with tarfile.open(FIXTURES / f"format-{number}-data.tar.xz") as archive:
+        archive.extractall(tmp_path / "old", filter="data")
+    with closing(EmbeddedStore(tmp_path / "old")) as store:
+        yield store if request.param == "folder" else copy_to_cluster(store)
+
+
+def only_version(store):
+    shelf = Catalog(store)
+    (version,) = [version for bank in shelf.banks(lambda *_: True) for version in bank.live.values()]
+    assert same_content(Contents.collect(shelf.manifest(version), shelf.parts(version)), EXPECTED)
+    return version
+
+
+def bank_of(store, version):
+    return read_bank(store, version.model, version.layer, version.name)
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_a_store_opens_whole_and_keeps_its_format_until_its_first_change(stored, number):
+    shelf = Catalog(stored)
+    assert shelf.sweep() == 0
+    old = only_version(stored)
+    assert bool(shelf.manifest(old).shared_from) == (number > 1)
+    assert stored.get("format") == {"format": number}
+
+    Tag(stored, bank_of(stored, old), "prod", "").set(old.number)
+    assert stored.get("format") == {"format": FORMAT}
+    with pytest.raises(Conflict, match="tagged prod"):
+        shelf.delete(bank_of(stored, old), old.number)
+    new = shelf.share(old, shared(shelf.manifest(old), Target(model="newer", num_layers=40)))
+    shelf.delete(bank_of(stored, old), old.number, force=True)
+    assert (shelf.sweep(), stored.get(old.key)["deleted"]) == (0, True)
+    assert only_version(stored) == new
+    shelf.delete(bank_of(stored, new), new.number)
+    assert stored.scan("contents") == stored.scan("manifests") == stored.scan("shares") == []
+
+
+@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("stored", ["cluster"], indirect=True)
+@pytest.mark.parametrize("missing", ["names", "bank/", "shares"])
+def test_a_short_scan_frees_nothing_that_an_older_release_wrote(stored, missing):
+    assert Catalog(Forgetful(stored, missing)).sweep() == 0
+    only_version(stored)
+
+
+@pytest.mark.parametrize("number", [1])
+@pytest.mark.parametrize("stored", ["cluster"], indirect=True)
+def test_a_short_scan_does_not_give_an_older_releases_number_again(stored):
+    old = only_version(stored)
+    new = Catalog(Forgetful(stored, "bank/")).publish(Catalog(stored).manifest(old), EXPECTED.parts())
+    assert bank_of(stored, old).live == {old.number: old, new.number: new} and new.number > old.number
