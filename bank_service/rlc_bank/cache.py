@@ -14,7 +14,7 @@ from rlc_bank.metrics import Metrics
 from rlc_bank.records import Version
 from rlc_proto.contents import TENSORS, Entries
 from rlc_proto.manifest import Manifest
-from rlc_proto.retrieval import Index
+from rlc_proto.retrieval import Index, SkillIndex
 
 _IN_USE_SECONDS = 10.0
 """A version used this recently is not evicted, or two that don't fit together would be loaded in turn for ever."""
@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 @dataclass
 class _Slot:
     size: int
-    loading: asyncio.Future[Index]
+    loading: asyncio.Future[Index | SkillIndex]
     used: float
 
 
@@ -42,7 +42,7 @@ class IndexCache:
         metrics.cache_bytes.set_function(self._size)
         metrics.cache_budget.set(budget)
 
-    async def get(self, version: Version, manifest: Manifest) -> Index | None:
+    async def get(self, version: Version, manifest: Manifest) -> Index | SkillIndex | None:
         """None while the version is loading, or if there is no room for it: then Qdrant is searched."""
         slot = self._slots.get(version.content_id)
         if slot is None:
@@ -77,18 +77,26 @@ class IndexCache:
             del self._slots[idle.pop(0)]
         return True
 
-    def _load(self, version: Version, manifest: Manifest) -> Index:
+    def _load(self, version: Version, manifest: Manifest) -> Index | SkillIndex:
         keys, process, result = (np.empty((manifest.entries, manifest.width), np.float32) for _ in TENSORS)
-        row = 0
+        skills, row = np.empty(manifest.entries, np.uint32), 0
         for block in self._catalog.entries(version):
             if self._closed:
                 raise InterruptedError("the service is shutting down")
             rows = slice(row, row + len(block))
-            keys[rows], process[rows], result[rows] = block.keys, block.process, block.result
+            keys[rows], process[rows], result[rows], skills[rows] = (
+                block.keys,
+                block.process,
+                block.result,
+                block.skills,
+            )
             row = rows.stop
-        return Index(Entries(keys, process, result), manifest.centre_vector)
+        entries = Entries(keys, process, result, (), skills)
+        if manifest.skills:
+            return SkillIndex(entries, manifest, self._catalog.metrics(version))
+        return Index(entries, manifest.centre_vector)
 
-    def _loaded(self, version: Version, loading: asyncio.Future[Index]) -> None:
+    def _loaded(self, version: Version, loading: asyncio.Future[Index | SkillIndex]) -> None:
         if loading.cancelled() or loading.exception():
             self.forget(version)
         else:

@@ -5,7 +5,7 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from rlc_bank.changes import FORMAT as FORMAT
 from rlc_bank.changes import check_format, commit, post, raise_format
@@ -16,10 +16,11 @@ from rlc_bank.stores import Content, Store
 from rlc_bank.stores.points import FIRST_PIECE, PointBlock
 from rlc_bank.tags import next_move
 from rlc_proto.address import check_name, check_tag
-from rlc_proto.contents import BLOCK_BYTES, TENSORS, Audit, Entries, Part, Piece, pieces
+from rlc_proto.contents import BLOCK_BYTES, TENSORS, Audit, Entries, Part, Piece, in_order, pieces
 from rlc_proto.errors import BankNotFound, Conflict, DamagedBank, InvalidInput, RlcError, ServiceUnavailable
 from rlc_proto.limits import MAX_ATTACHMENT_BYTES, MAX_MANIFEST_BYTES, MAX_NAME_LENGTH
 from rlc_proto.manifest import Evaluation, Evidence, Manifest
+from rlc_proto.skills import Metric, metric_name
 
 LEASE_SECONDS = 3600.0
 """Unpublished content that another replica has not touched for this long is abandoned by the next sweep."""
@@ -96,10 +97,20 @@ class Catalog:
             yield Piece(name, self.store.read(version.content, [FIRST_PIECE + number], ()).piece())
 
     def parts(self, version: Version) -> Iterator[Part]:
-        for entries in self.entries(version):
-            yield from entries.blocks()
-        for name in self.manifest(version).attachments:
-            yield from self.attachment(version, name)
+        blocks = (block for entries in self.entries(version) for block in entries.blocks())
+        return in_order(self.manifest(version), blocks, partial(self.attachment, version))
+
+    def file(self, version: Version, name: str) -> bytes:
+        """An attachment that is small enough to hold."""
+        return b"".join(piece.data for piece in self.attachment(version, name))
+
+    def metrics(self, version: Version) -> list[Metric]:
+        names = map(metric_name, range(len(self.manifest(version).skills)))
+        return [Metric.from_bytes(self.file(version, name), version.width) for name in names]
+
+    def skills(self, version: Version, ids: Sequence[int]) -> list[int]:
+        """The skill of each of these entries."""
+        return [skill for block in self._points(version, ids, (), 32) for skill in block.skills().tolist()]
 
     def publish(
         self, manifest: Manifest, parts: Iterable[Part], tags: Sequence[str] = (), upload_id: str = "", actor: str = ""
@@ -257,7 +268,7 @@ class _Upload:
             self._audit.add(part)
             if isinstance(part, Entries):
                 for block in part.blocks():
-                    yield PointBlock.of_entries(first, block, self._manifest.centre_vector)
+                    yield PointBlock.of_entries(first, block, self._manifest.centre_vector, self._audit.metrics)
                     first += len(block)
                 continue
             if (size := size + max(len(part.data), 1 << 16)) > MAX_ATTACHMENT_BYTES:

@@ -14,10 +14,12 @@ from rlc_bank.cache import IndexCache
 from rlc_bank.catalog import Catalog
 from rlc_bank.metrics import Metrics
 from rlc_bank.records import Version
+from rlc_bank.stores.points import padded_directions
 from rlc_proto.contents import Entries
 from rlc_proto.errors import RlcError
 from rlc_proto.manifest import Manifest, Settings
-from rlc_proto.retrieval import SPARE_CANDIDATES, Lookup, aggregate, directions
+from rlc_proto.retrieval import SPARE_CANDIDATES, Lookup, SkillIndex, aggregate, directions
+from rlc_proto.skills import Metric
 from rlc_proto.vectors import Floats
 
 _RECHECK_SECONDS = 2.0
@@ -40,6 +42,8 @@ class Served:
     checked: float
     batch: int = 1
     """How many requests its last search answered."""
+    metrics: Sequence[Metric] = ()
+    """Its skills', once it has been searched in Qdrant."""
 
 
 @dataclass
@@ -150,7 +154,8 @@ class Retriever:
         )
         if index and work <= _WORK_ON_THE_LOOP:
             return index.lookup(queries, settings)
-        search = index.lookup if index else partial(self._search_qdrant, served)
+        in_qdrant = self._search_skills if served.manifest.skills else self._search_qdrant
+        search = index.lookup if index else partial(in_qdrant, served)
         rows = max(1, _SCORES_A_SEARCH // served.manifest.entries)
         found: list[Lookup] = []
         for start in range(0, len(queries), rows):
@@ -170,3 +175,27 @@ class Retriever:
             entries = Entries.join(self._catalog.entries(version, ids), version.width)
             found.append(aggregate(direction, np.array(ids, np.intp), np.arange(len(ids)), entries, centre, own))
         return found
+
+    def _search_skills(self, served: Served, queries: Floats, settings: Sequence[Settings]) -> list[Lookup]:
+        version, found = served.version, []
+        served.metrics = served.metrics or self._catalog.metrics(version)
+        for query, own in zip(queries[:, None], settings, strict=True):
+            count = own.top_k + SPARE_CANDIDATES
+            ids = [each for skill in range(len(served.metrics)) for each in self._nearest(served, skill, query, count)]
+            entries = Entries.join(self._catalog.entries(version, ids), version.width)
+            found += SkillIndex(entries, served.manifest, served.metrics, ids).lookup(query, own)
+        return found
+
+    def _nearest(self, served: Served, skill: int, query: Floats, count: int) -> list[int]:
+        """One skill's nearest entries. Others' score at random in its metric, so the search widens past them."""
+        store, content, limit = self._catalog.store, served.version.content, count
+        direction = padded_directions(query, served.metrics[skill])
+        while True:
+            (ranked,) = store.search(content, direction, limit)
+            own = ranked
+            if len(served.metrics) > 1:
+                skills = self._catalog.skills(served.version, ranked)
+                own = [number for number, its in zip(ranked, skills, strict=True) if its == skill]
+            if len(own) >= count or len(ranked) < limit:
+                return own[:count]
+            limit *= 4

@@ -36,6 +36,7 @@ UPLOAD_IDLE_SECONDS = 120.0
 
 Context = grpc.aio.ServicerContext[Any, Any]
 _T = TypeVar("_T")
+_Described = TypeVar("_Described", Manifest, pb.Manifest)
 
 _log = logging.getLogger(__name__)
 
@@ -84,6 +85,7 @@ class Servicer(BankServiceServicer):
     async def _retrieve(self, request: pb.RetrieveRequest) -> pb.RetrieveResponse:
         started = time.perf_counter()
         served = await self._served(request.address)
+        _check_format(served.manifest, request.format)
         if request.content_hash not in ("", served.version.content_hash):
             raise Conflict(f"{served.version.address} has other content here than the version that the host opened")
         data = request.queries
@@ -99,9 +101,10 @@ class Servicer(BankServiceServicer):
 
     async def Upload(self, _requests: Any, context: Context) -> pb.UploadResponse:
         first = await _next_request(context, pb.UploadRequest)
-        if first is None or not first.HasField("header"):
+        if first is None or first.WhichOneof("part") not in ("header", "skills_header"):
             raise InvalidInput("an upload must begin with a header")
-        header, grant, loop = first.header, caller.get(), asyncio.get_running_loop()
+        header = first.header if first.HasField("header") else first.skills_header
+        grant, loop = caller.get(), asyncio.get_running_loop()
         manifest = Manifest.from_message(header.manifest)
         grant.require(manifest.model, manifest.layer)
 
@@ -125,7 +128,7 @@ class Servicer(BankServiceServicer):
                 mapping = await _receive_map(request, context)
                 manifest = mapping.manifest(source, target)
                 grant.require(manifest.model, manifest.layer)
-                parts = map(mapping.entries, catalog.entries(version))
+                parts = mapping.parts(source, catalog.entries(version), partial(catalog.file, version))
                 made = await self._publish(partial(catalog.publish, manifest, parts, *options))
                 return pb.ShareResponse(manifest=made)
         if known := await asyncio.to_thread(catalog.built_for, target.model, grant.sees):
@@ -148,12 +151,13 @@ class Servicer(BankServiceServicer):
 
     async def Download(self, request: pb.DownloadRequest, _context: Context) -> AsyncIterator[pb.DownloadResponse]:
         version = await self._resolve(request.address)
-        yield pb.DownloadResponse(manifest=await self._describe(version))
+        yield pb.DownloadResponse(manifest=_check_format(await self._describe(version), request.format))
         async for part in _in_thread(self._catalog.parts(version)):
             yield pb.DownloadResponse(**wire.part_fields(part))
 
     async def GetVersion(self, request: pb.GetVersionRequest, _context: Context) -> pb.GetVersionResponse:
-        return pb.GetVersionResponse(manifest=await self._describe(await self._resolve(request.address)))
+        manifest = await self._describe(await self._resolve(request.address))
+        return pb.GetVersionResponse(manifest=_check_format(manifest, request.format))
 
     async def ListVersions(
         self, request: pb.ListVersionsRequest, _context: Context
@@ -241,6 +245,16 @@ class Servicer(BankServiceServicer):
 
     async def _describe(self, version: Version, bank: Bank | None = None) -> pb.Manifest:
         return (await asyncio.to_thread(self._catalog.describe, version, bank)).to_message(pb.Manifest)
+
+
+def _check_format(manifest: _Described, newest: int) -> _Described:
+    """A Conflict, since a host that follows a tag takes that as a reason to keep the version that it has."""
+    if manifest.skills and newest < 2:
+        raise Conflict(
+            f"bank {manifest.model}/{manifest.layer}/{manifest.name}:{manifest.version} has skills (format 2), and "
+            "this client can apply only format 1; upgrade rlc-bank on it, or use a bank built with --recipe stepwise"
+        )
+    return manifest
 
 
 def _expect(request: pb.SetTagRequest | pb.RollBackTagRequest | pb.DeleteTagRequest) -> int | None:

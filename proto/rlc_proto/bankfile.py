@@ -13,14 +13,16 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
 from rlc_proto.address import resolve_layer
-from rlc_proto.contents import BLOCK_BYTES, TENSORS, Audit, Contents, Entries, Part, Piece, pieces
+from rlc_proto.contents import BLOCK_BYTES, TENSORS, Audit, Contents, Entries, Part, Piece, in_order, pieces
 from rlc_proto.errors import InvalidInput, first_line
 from rlc_proto.files import replacing
+from rlc_proto.manifest import FORMAT as NEWEST_FORMAT
 from rlc_proto.manifest import Evidence, Manifest
 from rlc_proto.vectors import DTYPES, pack
 
 FORMAT = "rlc-bank"
-FORMAT_VERSION = "1"
+FORMAT_VERSION = str(NEWEST_FORMAT)
+"""A file gets the oldest format that can hold its version, so that older releases read all that they can."""
 
 _FLOATS = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
 _ATTACHMENT = "attachment/"
@@ -66,17 +68,21 @@ def write_bank_file(path: Path, manifest: Manifest, parts: Iterable[Part]) -> No
                 continue
             for name in TENSORS:
                 spool(name, getattr(part, name).astype(dtype).tobytes())
+            if manifest.skills:
+                spool("skills", part.skills.tobytes())
             spool("evidence", "".join(e.model_dump_json(exclude_defaults=True) + "\n" for e in part.evidence).encode())
 
         manifest = audit.finish()
         tensors = {name: _mapped(file) for name, file in spools.items()}
         for name in TENSORS:
             tensors[name] = tensors[name].view(dtype).reshape(manifest.entries, manifest.width)
+        if "skills" in tensors:
+            tensors["skills"] = tensors["skills"].view("<u4")
         if manifest.centre_vector is not None:
             tensors["centre"] = manifest.centre_vector
         metadata = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": str(manifest.format),
             "model": manifest.model,
             "layer": str(manifest.layer),
             "num_layers": str(manifest.num_layers),
@@ -110,9 +116,9 @@ def _read_manifest(file: Any) -> Manifest:
     for name in ("format_version", "model", "layer", "num_layers"):
         if name not in metadata:
             raise InvalidInput(f"its metadata lacks {name!r}")
-    if metadata["format_version"] != FORMAT_VERSION:
+    if metadata["format_version"] not in map(str, range(1, NEWEST_FORMAT + 1)):
         raise InvalidInput(
-            f"it has format_version {metadata['format_version']!r}, and this release reads {FORMAT_VERSION}; "
+            f"it has format_version {metadata['format_version']!r}, and this release reads up to {FORMAT_VERSION}; "
             "upgrade rlc-bank"
         )
     try:
@@ -140,6 +146,11 @@ def _read_manifest(file: Any) -> Manifest:
         dtype=dtypes.pop() if len(dtypes) == 1 else "float32",
     )
     manifest = Manifest.from_json(json.dumps(described))
+    if metadata["format_version"] != str(manifest.format):
+        raise InvalidInput(
+            f"it has format_version {metadata['format_version']!r}, but its manifest lists "
+            f"{len(manifest.skills)} skills, which makes it format {manifest.format}"
+        )
     if "centre" in names:
         _shape(file, "centre", _FLOATS, 1)
         manifest = manifest.replace(centre=pack(file.get_tensor("centre")))
@@ -176,14 +187,27 @@ def _read_parts(path: Path, file: Any, manifest: Manifest) -> Iterator[Part]:
 
 def _unchecked_parts(file: Any, manifest: Manifest) -> Iterator[Part]:
     names = file.keys()
+    attached = [name.removeprefix(_ATTACHMENT) for name in names if name.startswith(_ATTACHMENT)]
+    return in_order(
+        manifest.replace(attachments=attached),
+        _entries(file, manifest),
+        lambda name: pieces(name, _bytes(file, _ATTACHMENT + name)),
+    )
+
+
+def _entries(file: Any, manifest: Manifest) -> Iterator[Entries]:
+    names = file.keys()
     lines = io.BytesIO(_bytes(file, "evidence")).readlines() if "evidence" in names else []
     if lines and len(lines) != manifest.entries:
         raise InvalidInput(f"there are {manifest.entries} entries but evidence for {len(lines)}")
+    skills = np.zeros(manifest.entries, np.uint32)
+    if manifest.skills and manifest.entries:
+        if (shape := _shape(file, "skills", ["U32"], 1)) != [manifest.entries]:
+            raise InvalidInput(f"there are {manifest.entries} entries but skills for {shape[0]}")
+        skills = file.get_tensor("skills")
     rows = max(1, BLOCK_BYTES // (12 * manifest.width))
     for start in range(0, manifest.entries, rows):
         stop = min(start + rows, manifest.entries)
         keys, process, result = (file.get_slice(name)[start:stop] for name in TENSORS)
-        yield from Entries(keys, process, result, [Evidence.from_json(line) for line in lines[start:stop]]).blocks()
-    for name in names:
-        if name.startswith(_ATTACHMENT):
-            yield from pieces(name.removeprefix(_ATTACHMENT), _bytes(file, name))
+        evidence = [Evidence.from_json(line) for line in lines[start:stop]]
+        yield from Entries(keys, process, result, evidence, skills[start:stop]).blocks()

@@ -2,16 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rlc_proto.address import check_attachment_name
 from rlc_proto.errors import DamagedBank, InvalidInput
 from rlc_proto.limits import MAX_ATTACHMENTS, MAX_EVIDENCE_BYTES
 from rlc_proto.manifest import Evidence, Manifest
+from rlc_proto.skills import Metric, SkillReader, metric_name, skill_files, travel_order
 from rlc_proto.vectors import DTYPES, Floats, as_matrix, check_rows, pack
 
 TENSORS = ("keys", "process", "result")
@@ -23,12 +25,16 @@ _ROW_OVERHEAD = 128
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Rows of a bank: three [entries, width] matrices, and evidence for every row or for none."""
+    """Rows of a bank: three [entries, width] matrices, and evidence for every row or for none.
+
+    `skills` holds the number of each row's skill: all 0, unless the version has several.
+    """
 
     keys: Floats
     process: Floats
     result: Floats
     evidence: Sequence[Evidence] = ()
+    skills: NDArray[np.uint32] = field(default_factory=lambda: np.empty(0, np.uint32))
 
     def __post_init__(self) -> None:
         for name in TENSORS:
@@ -40,6 +46,9 @@ class Entries:
             object.__setattr__(self, "evidence", [Evidence()] * len(self))
         if len(self.evidence) != len(self):
             raise InvalidInput(f"there are {len(self)} entries but evidence for {len(self.evidence)}")
+        object.__setattr__(self, "skills", np.asarray(self.skills if len(self.skills) else [0] * len(self), "<u4"))
+        if self.skills.shape != (len(self),):
+            raise InvalidInput(f"there are {len(self)} entries but skills for {len(self.skills)}")
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -49,11 +58,13 @@ class Entries:
         nothing = np.empty((0, width), np.float32)
         parts = [cls(nothing, nothing, nothing), *blocks]
         keys, process, result = (np.concatenate([getattr(part, name) for part in parts]) for name in TENSORS)
-        return cls(keys, process, result, [item for part in parts for item in part.evidence])
+        evidence = [item for part in parts for item in part.evidence]
+        return cls(keys, process, result, evidence, np.concatenate([part.skills for part in parts]))
 
     def take(self, ids: Iterable[int]) -> "Entries":
         rows = list(ids)
-        return Entries(self.keys[rows], self.process[rows], self.result[rows], [self.evidence[i] for i in rows])
+        evidence = [self.evidence[row] for row in rows]
+        return Entries(self.keys[rows], self.process[rows], self.result[rows], evidence, self.skills[rows])
 
     def blocks(self) -> Iterator["Entries"]:
         """Consecutive parts of about BLOCK_BYTES each."""
@@ -82,6 +93,18 @@ def pieces(name: str, data: bytes) -> Iterator[Piece]:
         yield Piece(name, data[start : start + BLOCK_BYTES])
 
 
+def in_order(
+    manifest: Manifest, entries: Iterable[Entries], attachment: Callable[[str], Iterable[Piece]]
+) -> Iterator[Part]:
+    """A version's parts as they must travel: its skills' files, its entries, and its other attachments."""
+    before, after = travel_order(manifest)
+    for name in before:
+        yield from attachment(name)
+    yield from entries
+    for name in after:
+        yield from attachment(name)
+
+
 class Audit:
     """Checks content against its manifest as it streams past, and hashes it."""
 
@@ -89,15 +112,26 @@ class Audit:
         self.entries = 0
         self._manifest = manifest
         self._columns = {name: hashlib.sha256() for name in (*TENSORS, "evidence")}
+        self._skills = SkillReader(manifest)
+        self._skill_column = hashlib.sha256(json.dumps([skill.shift for skill in manifest.skills]).encode())
         self._attachments: dict[str, Any] = {}
+
+    @property
+    def metrics(self) -> list[Metric]:
+        """The skills', once the entries have begun."""
+        return self._skills.finish()
 
     def add(self, part: Part) -> None:
         if isinstance(part, Piece):
             self._attachments.setdefault(check_attachment_name(part.name), hashlib.sha256()).update(part.data)
             if len(self._attachments) > MAX_ATTACHMENTS:
                 raise InvalidInput(f"a version may have {MAX_ATTACHMENTS} attachments at most")
+            self._skills.add(part.name, part.data)
             return
         manifest = self._manifest
+        if (highest := int(part.skills.max(initial=0))) >= max(1, len(self.metrics)):
+            raise InvalidInput(f"an entry belongs to skill {highest}, and the manifest lists {len(manifest.skills)}")
+        self._skill_column.update(part.skills.tobytes())
         if part.keys.shape[1] != manifest.width:
             raise InvalidInput(f"the entries have width {part.keys.shape[1]}, the manifest {manifest.width}")
         if self.entries + len(part) > manifest.entries:
@@ -128,6 +162,8 @@ class Audit:
             "attachments": {name: digest.hexdigest() for name, digest in self._attachments.items()},
             **{name: digest.hexdigest() for name, digest in self._columns.items()},
         }
+        if self.metrics:
+            digests["skills"] = self._skill_column.hexdigest()
         content_hash = hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()
         if manifest.content_hash not in ("", content_hash):
             raise DamagedBank(
@@ -161,20 +197,24 @@ class Contents:
         return cls(manifest, Entries.join(blocks, manifest.width), {k: b"".join(v) for k, v in files.items()})
 
     def parts(self) -> Iterator[Part]:
-        yield from self.entries.blocks()
-        for name, data in self.attachments.items():
-            yield from pieces(name, data)
+        return in_order(self.manifest, self.entries.blocks(), lambda name: pieces(name, self.attachments[name]))
+
+    def metrics(self) -> list[Metric]:
+        names = map(metric_name, range(len(self.manifest.skills)))
+        return [Metric.from_bytes(self.attachments[name], self.manifest.width) for name in names]
 
     def derive(
         self, entries: Entries | None = None, attachments: Mapping[str, bytes] | None = None, **changes: Any
     ) -> "Contents":
-        """An unpublished child, without this version's number, hash, tags and evaluation."""
+        """An unpublished child, without this version's number, hash, tags and evaluation.
+
+        `attachments` replace all but the files of its skills, which stay unless they are named.
+        """
         old = self.manifest
         fresh: dict[str, Any] = {"version": 0, "content_hash": "", "created_at": "", "tags": (), "evaluation": None}
         fresh["parent"] = old.address if old.version else old.parent
         fresh["dtype"] = old.dtype if entries is None else "float32"
-        return Contents(
-            old.replace(**{**fresh, **changes}),
-            self.entries if entries is None else entries,
-            self.attachments if attachments is None else attachments,
-        )
+        manifest = old.replace(**{**fresh, **changes})
+        kept = {name: self.attachments[name] for name in skill_files(manifest) if name in self.attachments}
+        files = self.attachments if attachments is None else {**kept, **attachments}
+        return Contents(manifest, self.entries if entries is None else entries, files)

@@ -8,8 +8,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from rlc_proto.address import Address, check_model, check_name
 from rlc_proto.errors import InvalidInput
-from rlc_proto.limits import MAX_ENTRIES, MAX_TOP_K, MAX_WIDTH
+from rlc_proto.limits import MAX_ENTRIES, MAX_SKILLS, MAX_TOP_K, MAX_WIDTH
 from rlc_proto.vectors import Floats, check_rows, unpack
+
+FORMAT = 2
+"""The newest format of a version's content, and so of a bank file. 2 adds skills."""
 
 _Count = Annotated[int, Field(ge=0, lt=2**32)]
 _M = TypeVar("_M", bound=Message)
@@ -105,6 +108,11 @@ class Evidence(Record):
     answer: str = ""
 
 
+class Skill(Record):
+    task: str = ""
+    shift: float = Field(default=0.0, ge=-2, le=0)
+
+
 class Manifest(Record):
     model: str
     num_layers: _Count
@@ -126,6 +134,8 @@ class Manifest(Record):
     tags: tuple[str, ...] = ()
     attachments: tuple[str, ...] = ()
     shared_from: str = ""
+    task: str = ""
+    skills: tuple[Skill, ...] = Field(default=(), max_length=MAX_SKILLS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -136,6 +146,8 @@ class Manifest(Record):
             raise InvalidInput(f"layer {self.layer} is outside a model of {self.num_layers} blocks")
         if len(self.centre) not in (0, 4 * self.width):
             raise InvalidInput(f"the centre has width {len(self.centre) // 4}, the bank {self.width}")
+        if self.centre and self.skills:
+            raise InvalidInput("a version with skills has no centre: each skill's metric has an offset of its own")
         for what, data in (
             ("the centre", self.centre),
             ("the probe's states", self.probe.states if self.probe else b""),
@@ -147,6 +159,11 @@ class Manifest(Record):
     def address(self) -> str:
         """The full numbered address."""
         return str(Address(self.name, self.version, self.model, self.layer))
+
+    @property
+    def format(self) -> int:
+        """The oldest format that can hold this version."""
+        return 2 if self.skills else 1
 
     @property
     def centre_vector(self) -> Floats | None:

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rlc_proto.contents import Entries
+from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest, Settings
+from rlc_proto.skills import Metric
 from rlc_proto.vectors import Floats, as_matrix, check_rows
+
+ALWAYS = -4.0
+"""A threshold that every similarity reaches."""
 
 SPARE_CANDIDATES = 2
 """A search in float32 can swap near-ties, so it hands `aggregate` this many more than K."""
@@ -17,12 +21,13 @@ SPARE_CANDIDATES = 2
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The aggregated value, before any strength, and the entries behind it, best first."""
+    """The aggregated value, before any strength, and the entries behind it, best first. All are of one skill."""
 
     process: Floats
     result: Floats
     ids: tuple[int, ...]
     similarities: tuple[float, ...]
+    skill: int = 0
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ def check_queries(queries: ArrayLike, manifest: Manifest) -> Floats:
     return matrix
 
 
-def directions(vectors: Floats, centre: Floats | None) -> NDArray[np.float64]:
+def directions(vectors: NDArray[np.floating], centre: Floats | None) -> NDArray[np.float64]:
     """[n, width] -> unit vectors from the centre. The centre itself stays zero: its cosine with anything is 0."""
     unit = vectors.astype(np.float64)
     if centre is not None:
@@ -77,14 +82,21 @@ def aggregate(
     if not len(ids):
         return Lookup()
     cosines = np.einsum("kw,w->k", directions(entries.keys[rows], centre), direction)
+    return _weigh(cosines, ids, rows, entries, settings)
+
+
+def _weigh(
+    cosines: NDArray[np.floating], ids: NDArray[np.intp], rows: NDArray[np.intp], entries: Entries, settings: Settings
+) -> Lookup:
     top = np.lexsort((ids, -cosines))[: settings.top_k]
     similarities = cosines[top].astype(np.float32)
     best = float(similarities[0])
-    if best < float(np.float32(min(max(settings.threshold, -2), 2))):
+    if best < float(np.float32(min(max(settings.threshold, ALWAYS), 2))):
         return Lookup(best)
     weights = softmax_weights(similarities, settings.temperature)
     process, result = (np.einsum("k,kw->w", weights, values[rows[top]]) for values in (entries.process, entries.result))
-    return Lookup(best, Correction(process, result, tuple(ids[top].tolist()), tuple(similarities.tolist())))
+    skill = int(entries.skills[rows[top[0]]])
+    return Lookup(best, Correction(process, result, tuple(ids[top].tolist()), tuple(similarities.tolist()), skill))
 
 
 class Index:
@@ -99,15 +111,65 @@ class Index:
 
     def lookup(self, queries: Floats, settings: Settings | Sequence[Settings]) -> list[Lookup]:
         """`settings` is one for all queries, or one for each."""
-        each = [settings] * len(queries) if isinstance(settings, Settings) else settings
         entries = self._entries
         if not len(entries):
             return [Lookup()] * len(queries)
         wanted = directions(queries, self._centre)
         scores = wanted.astype(np.float32) @ self._directions
         found = []
-        for direction, row, own in zip(wanted, scores, each, strict=True):
+        for direction, row, own in zip(wanted, scores, _for_each(settings, queries), strict=True):
             count = min(own.top_k + SPARE_CANDIDATES, len(entries))
             ids = np.argpartition(row, -count)[-count:]
             found.append(aggregate(direction, ids, ids, entries, self._centre, own))
         return found
+
+
+def skill_directions(states: Floats, metric: Metric) -> NDArray[np.float64]:
+    """[n, width] -> unit vectors [n, rank] in a skill's metric."""
+    return directions(metric.project(states), None)
+
+
+class SkillIndex:
+    """Exact search over a version with skills. The skill that has the most similar entry answers, from its own.
+
+    A similarity is the cosine in that skill's metric, plus its shift. `ids` number the rows, if they are not all.
+    """
+
+    def __init__(
+        self, entries: Entries, manifest: Manifest, metrics: Sequence[Metric], ids: Sequence[int] | None = None
+    ) -> None:
+        self._entries = entries
+        self._ids = np.arange(len(entries)) if ids is None else np.array(ids, np.intp)
+        self._skills = []
+        for number, (skill, metric) in enumerate(zip(manifest.skills, metrics, strict=True)):
+            if len(rows := np.flatnonzero(entries.skills == number)):
+                parts = np.array_split(rows, len(rows) // 256 + 1)  # to bound the float64 copy
+                keys = np.concatenate([skill_directions(entries.keys[part], metric) for part in parts])
+                self._skills.append((rows, keys, metric, skill.shift))
+
+    def lookup(self, queries: Floats, settings: Settings | Sequence[Settings]) -> list[Lookup]:
+        if not self._skills:
+            return [Lookup()] * len(queries)
+        # Rounded before they are ranked, so that equal keys tie in any batch, and the lower id wins.
+        scores = [
+            (skill_directions(queries, metric) @ keys.T + shift).astype(np.float32)
+            for _, keys, metric, shift in self._skills
+        ]
+        chosen = np.argmax([each.max(axis=1) for each in scores], axis=0)
+        found = []
+        for query, (skill, own) in enumerate(zip(chosen, _for_each(settings, queries), strict=True)):
+            row, count = scores[skill][query], min(own.top_k, scores[skill].shape[1])
+            near = np.flatnonzero(row >= np.partition(row, -count)[-count])
+            rows = self._skills[skill][0][near]
+            found.append(_weigh(row[near], self._ids[rows], rows, self._entries, own))
+        return found
+
+
+def index_of(contents: Contents) -> Index | SkillIndex:
+    if contents.manifest.skills:
+        return SkillIndex(contents.entries, contents.manifest, contents.metrics())
+    return Index(contents.entries, contents.manifest.centre_vector)
+
+
+def _for_each(settings: Settings | Sequence[Settings], queries: Floats) -> Sequence[Settings]:
+    return [settings] * len(queries) if isinstance(settings, Settings) else settings

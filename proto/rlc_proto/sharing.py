@@ -8,6 +8,7 @@ from pydantic import Field
 from rlc_proto.address import resolve_layer
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest, Record
+from rlc_proto.skills import skill_files
 
 _OF_THE_SOURCE = ("validation", "layer_losses", "uncertainty_threshold", "diagnosis", "alignment", "choice")
 """Notes of origin that were measured on one model, and say nothing of another."""
@@ -37,7 +38,7 @@ def descendant(source: Manifest, target: Target, method: str, side: Manifest | N
     if side:
         origin.pop("router", None)
         changes |= {name: getattr(side, name) for name in ("num_layers", "layer", "width", "probe", "system_prompt")}
-        changes |= {"content_hash": "", "dtype": "float32", "shared_from": "", "attachments": ()}
+        changes |= {"content_hash": "", "dtype": "float32", "shared_from": "", "attachments": skill_files(source)}
     if target.system_prompt is not None:
         changes["system_prompt"] = target.system_prompt
     name = target.name or source.name

@@ -1,5 +1,7 @@
 """The map file: linear maps from one model's states to another's, and what they make of a bank."""
 
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,15 +9,17 @@ import numpy as np
 
 from rlc_proto import tensorfile
 from rlc_proto.address import resolve_layer
-from rlc_proto.contents import Entries
+from rlc_proto.contents import Entries, Part, in_order, pieces
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest, Record
 from rlc_proto.sharing import Target, descendant
+from rlc_proto.skills import Metric, Terms, metric_name, skill_files
 from rlc_proto.vectors import Floats, pack
 
 FORMAT = "rlc-map"
 
 _TENSORS = ("keys", "offset", "values", "similarities")
+_BACK = ("keys_back", "offset_back", "values_back")
 
 
 class MapHeader(Record):
@@ -43,6 +47,7 @@ class StateMap:
     """A key becomes `key @ keys + offset`. Process and result are differences of states: `value @ values`.
 
     `similarities` [2, queries] holds the best cosines of the same queries in the source bank and the mapped one.
+    A skill's metric and terms read states, so for a version with skills `back` holds the three that lead the other way.
     """
 
     header: MapHeader
@@ -50,25 +55,51 @@ class StateMap:
     offset: Floats
     values: Floats
     similarities: Floats
+    back: tuple[Floats, ...] = ()
 
     def __post_init__(self) -> None:
         matrix = self.header.source.width, self.header.target.width
-        for name, shape in zip(_TENSORS, (matrix, matrix[1:], matrix, (2, self.similarities.size // 2)), strict=True):
-            if (found := getattr(self, name).shape) != shape:
-                raise InvalidInput(f"the map's tensor {name!r} has the shape {list(found)}, not {list(shape)}")
+        shapes = [matrix, matrix[1:], matrix, (2, self.similarities.size // 2), matrix[::-1], matrix[:1], matrix[::-1]]
+        for (name, tensor), shape in zip(self._tensors().items(), shapes, strict=False):
+            if tensor.shape != shape:
+                raise InvalidInput(f"the map's tensor {name!r} has the shape {list(tensor.shape)}, not {list(shape)}")
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        tensors, header = tensorfile.decode(FORMAT, data, _TENSORS)
-        return cls(MapHeader.from_json(header), *(tensor.astype(np.float32, copy=False) for tensor in tensors))
+        found, text = tensorfile.decode_all(FORMAT, data)
+        header = MapHeader.from_json(text)
+        named = tensorfile.named(found, _TENSORS + (_BACK if header.source.skills else ()))
+        keys, offset, values, similarities, *back = (tensor.astype(np.float32, copy=False) for tensor in named)
+        return cls(header, keys, offset, values, similarities, tuple(back))
 
     def to_bytes(self) -> bytes:
-        tensors = {name: getattr(self, name) for name in _TENSORS}
-        return tensorfile.encode(FORMAT, tensors, self.header.model_dump_json())
+        return tensorfile.encode(FORMAT, self._tensors(), self.header.model_dump_json())
+
+    def _tensors(self) -> dict[str, Floats]:
+        return {name: getattr(self, name) for name in _TENSORS} | dict(zip(_BACK, self.back, strict=False))
 
     def entries(self, block: Entries) -> Entries:
         keys = block.keys @ self.keys + self.offset
-        return Entries(keys, block.process @ self.values, block.result @ self.values, block.evidence)
+        return Entries(keys, block.process @ self.values, block.result @ self.values, block.evidence, block.skills)
+
+    def parts(self, source: Manifest, entries: Iterable[Entries], attachment: Callable[[str], bytes]) -> Iterator[Part]:
+        """Of the mapped version. Of the attachments, only the skills' files come along."""
+        return in_order(
+            source.replace(attachments=skill_files(source)),
+            map(self.entries, entries),
+            lambda name: pieces(name, self._skill_file(source, name, attachment(name))),
+        )
+
+    def _skill_file(self, source: Manifest, name: str, data: bytes) -> bytes:
+        keys_back, offset_back, values_back = self.back
+        if name in map(metric_name, range(len(source.skills))):
+            metric = Metric.from_bytes(data, source.width)
+            kept = slice(self.header.target.width)  # no rank is above the width, and the first directions say most
+            matrix, offset = metric.matrix[:, kept], metric.offset[kept]
+            return Metric(keys_back @ matrix, offset_back @ matrix + offset).to_bytes()
+        terms = Terms.from_bytes(data, source.width)
+        bias, down, up = terms.bias @ self.values, values_back @ terms.down, terms.up @ self.values
+        return dataclasses.replace(terms, bias=bias, down=down, up=up).to_bytes()
 
     def manifest(self, source: Manifest, target: Target) -> Manifest:
         """Of the mapped version."""
@@ -90,10 +121,11 @@ class StateMap:
                 f"the map leads from {fitted.model}/{fitted.layer} (width {fitted.width}), "
                 f"not from {source.model}/{source.layer} (width {source.width})"
             )
-        if bool(source.centre) != bool(fitted.centre):
+        if (bool(source.centre), source.format) != (bool(fitted.centre), fitted.format):
             raise InvalidInput(
                 f"the map's threshold was calibrated on {fitted.address}, and only one of that and {source.address} "
-                "is centred; make a map for this bank with `rlc transfer --save-map`"
+                f"{'is centred' if source.format == fitted.format else 'has skills'}; "
+                "make a map for this bank with `rlc transfer --save-map`"
             )
         layer = side.layer if target.layer is None else resolve_layer(target.layer, side.num_layers)
         given = target.num_layers or side.num_layers, target.width or side.width, layer

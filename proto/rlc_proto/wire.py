@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from rlc_proto.contents import TENSORS, Entries, Part, Piece
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Evidence
@@ -30,6 +32,8 @@ def part_fields(part: Part) -> dict[str, Any]:
         return {"attachment": pb.AttachmentPiece(name=part.name, data=part.data)}
     evidence = map(evidence_to_message, part.evidence)
     block = pb.EntryBlock(keys=pack(part.keys), process=pack(part.process), result=pack(part.result), evidence=evidence)
+    if part.skills.any():
+        block.skills.extend(part.skills.tolist())
     return {"entries": block}
 
 
@@ -39,7 +43,8 @@ def part_from_message(message: pb.UploadRequest | pb.DownloadResponse, width: in
     if not message.HasField("entries"):
         raise InvalidInput("every message after the first must carry entries or an attachment")
     keys, process, result = (unpack(getattr(message.entries, name), width, name) for name in TENSORS)
-    return Entries(keys, process, result, [evidence_from_message(item) for item in message.entries.evidence])
+    evidence = [evidence_from_message(item) for item in message.entries.evidence]
+    return Entries(keys, process, result, evidence, np.array(message.entries.skills, np.uint32))
 
 
 def lookup_to_message(lookup: Lookup) -> pb.Lookup:
@@ -52,6 +57,7 @@ def lookup_to_message(lookup: Lookup) -> pb.Lookup:
         similarities=found.similarities,
         process=pack(found.process),
         result=pack(found.result),
+        skill=found.skill,
     )
 
 
@@ -60,4 +66,4 @@ def lookup_from_message(message: pb.Lookup, width: int) -> Lookup:
     if not message.ids:
         return Lookup(best)
     process, result = (unpack(data, width)[0].copy() for data in (message.process, message.result))
-    return Lookup(best, Correction(process, result, tuple(message.ids), tuple(message.similarities)))
+    return Lookup(best, Correction(process, result, tuple(message.ids), tuple(message.similarities), message.skill))

@@ -1,12 +1,14 @@
 """Random banks, and the retrieval formula written out plainly."""
 
+import dataclasses
 import math
 
 import numpy as np
-from safetensors.numpy import save_file
+from safetensors.numpy import load, save_file
 
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.manifest import Evidence, Manifest
+from rlc_proto.skills import Metric, Terms, metric_name, terms_name
 
 
 def random_bank(entries=20, width=8, seed=0, scale=1.0, attachments=None, **fields):
@@ -14,6 +16,23 @@ def random_bank(entries=20, width=8, seed=0, scale=1.0, attachments=None, **fiel
     evidence = [Evidence(problem=f"problem {seed}.{row} ✓", corrected_step="a\n\nb") for row in range(entries)]
     manifest = Manifest.of(**{"model": "org/model", "num_layers": 6, "layer": 3, "width": width, **fields})
     return Contents(manifest, Entries(keys, scale * process, scale * result, evidence), attachments or {})
+
+
+def with_skills(bank, shifts=(0, -0.05), rank=5, seed=0, blocks=None):
+    """The same entries, dealt out to random skills."""
+    rng, width = np.random.default_rng(seed), bank.manifest.width
+    blocks, files = blocks or bank.manifest.num_layers - bank.manifest.layer, dict(bank.attachments)
+
+    def normal(*shape):
+        return rng.standard_normal(shape, np.float32)
+
+    for skill in range(len(shifts)):
+        files[metric_name(skill)] = Metric(normal(width, rank), normal(rank)).to_bytes()
+        low_rank = normal(blocks, width, 3) / width**0.5, normal(blocks, 3, width)
+        terms = Terms(1 + normal(2) / 4, normal(blocks, 2), 4 * normal(blocks, 2, width), *low_rank)
+        files[terms_name(skill)] = terms.to_bytes()
+    entries = dataclasses.replace(bank.entries, skills=rng.integers(len(shifts), size=len(bank.entries)))
+    return Contents(bank.manifest.replace(task="math", skills=[{"shift": shift} for shift in shifts]), entries, files)
 
 
 def minimal_file(path, tensors=None, **metadata):
@@ -37,16 +56,21 @@ def _present(fields):
 
 def formula(bank, query, top_k, threshold, temperature):
     """None, or (ids, process, result)."""
-    centre = bank.manifest.centre_vector
+    centre, skills = bank.manifest.centre_vector, bank.entries.skills
     centre = 0.0 if centre is None else centre.astype(float)
-    query = np.asarray(query, float) - centre
-    cosines = [
-        (key - centre) @ query / np.linalg.norm(key - centre) / np.linalg.norm(query)
-        for key in bank.entries.keys.astype(float)
-    ]
+
+    def similarity(key, skill):
+        pair, shift = np.array([key, query], float) - centre, 0
+        if bank.manifest.skills:
+            metric, shift = load(bank.attachments[metric_name(skill)]), bank.manifest.skills[skill].shift
+            pair = pair @ metric["matrix"] + metric["offset"]
+        return pair[0] @ pair[1] / np.linalg.norm(pair, axis=1).prod() + shift
+
+    cosines = list(map(similarity, bank.entries.keys, skills))
     if not cosines or max(cosines) < threshold:
         return None
-    ids = sorted(range(len(cosines)), key=lambda row: -cosines[row])[:top_k]
+    ranked = sorted(range(len(cosines)), key=lambda row: -cosines[row])
+    ids = [row for row in ranked if skills[row] == skills[ranked[0]]][:top_k]
     weights = np.array([math.exp(cosines[row] / temperature) for row in ids])
     weights /= weights.sum()
     return ids, weights @ bank.entries.process[ids], weights @ bank.entries.result[ids]
@@ -55,7 +79,7 @@ def formula(bank, query, top_k, threshold, temperature):
 def same_content(first, second):
     vectors = all(
         getattr(first.entries, n).tobytes() == getattr(second.entries, n).tobytes()
-        for n in ("keys", "process", "result")
+        for n in ("keys", "process", "result", "skills")
     )
     return (
         vectors

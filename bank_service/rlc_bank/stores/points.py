@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rlc_proto.contents import TENSORS, Entries
 from rlc_proto.errors import DamagedBank
 from rlc_proto.manifest import Evidence
-from rlc_proto.retrieval import directions
+from rlc_proto.retrieval import directions, skill_directions
+from rlc_proto.skills import Metric
 from rlc_proto.vectors import Floats
 
 DIRECTION = "direction"
@@ -30,10 +32,20 @@ class PointBlock:
     payloads: Sequence[dict[str, Any]]
 
     @classmethod
-    def of_entries(cls, first: int, entries: Entries, centre: Floats | None) -> "PointBlock":
+    def of_entries(
+        cls, first: int, entries: Entries, centre: Floats | None, metrics: Sequence[Metric] = ()
+    ) -> "PointBlock":
+        """With the `metrics` of a version's skills, each direction is in that of its entry's skill."""
         vectors = {name: getattr(entries, name) for name in TENSORS}
         vectors[DIRECTION] = directions(entries.keys, centre).astype(np.float32)
-        payloads = [{"evidence": {name: text for name, text in item if text}} for item in entries.evidence]
+        for skill, metric in enumerate(metrics):
+            vectors[DIRECTION][entries.skills == skill] = padded_directions(
+                entries.keys[entries.skills == skill], metric
+            )
+        payloads = [
+            {"evidence": {name: text for name, text in item if text}, **({"skill": skill} if skill else {})}
+            for item, skill in zip(entries.evidence, entries.skills.tolist(), strict=True)
+        ]
         return cls(range(first, first + len(entries)), vectors, payloads)
 
     @classmethod
@@ -53,10 +65,19 @@ class PointBlock:
 
     def entries(self) -> Entries:
         keys, process, result = (self.vectors[name] for name in TENSORS)
-        return Entries(keys, process, result, self.evidence())
+        return Entries(keys, process, result, self.evidence(), self.skills())
+
+    def skills(self) -> NDArray[np.uint32]:
+        return np.array([payload.get("skill", 0) for payload in self.payloads], np.uint32)
 
     def piece(self) -> bytes:
         return base64.b64decode(self.payloads[0]["data"])
+
+
+def padded_directions(states: Floats, metric: Metric) -> Floats:
+    """[n, width] -> directions in a skill's metric, filled up with zeros to [n, width], as a collection wants them."""
+    unit = skill_directions(states, metric).astype(np.float32)
+    return np.pad(unit, ((0, 0), (0, states.shape[1] - unit.shape[1])))
 
 
 def point_id(key: str) -> str:

@@ -14,6 +14,9 @@ Errors common to all calls:
   PERMISSION_DENIED   the token may not write, or may not touch that namespace
   RESOURCE_EXHAUSTED  too many open streams or uploads, or a full disk
   UNAVAILABLE         Qdrant can't be reached, or the service is shutting down
+
+A version with skills has format 2; any other, format 1. A request for a version's manifest, content or
+lookups says in `format` the newest that its caller can apply: FAILED_PRECONDITION if the version's is newer.
 """
 
 from collections import abc as _abc
@@ -161,6 +164,34 @@ class Evaluation(_message.Message):
 Global___Evaluation: _TypeAlias = Evaluation  # noqa: Y015
 
 @_typing.final
+class Skill(_message.Message):
+    """A group of entries that were fitted together. Skill N has two attachments, skills/N/metric.safetensors and
+    skills/N/terms.safetensors, which docs/formats.md describes.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TASK_FIELD_NUMBER: _builtins.int
+    SHIFT_FIELD_NUMBER: _builtins.int
+    task: _builtins.str
+    """The kind of output that it was fitted to. Empty if not known."""
+    shift: _builtins.float
+    """Added to its cosines, so that one threshold serves all of a version's skills. Zero or less."""
+    def __init__(
+        self,
+        *,
+        task: _builtins.str = ...,
+        shift: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["shift", b"shift", "task", b"task"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Skill: _TypeAlias = Skill  # noqa: Y015
+
+@_typing.final
 class Manifest(_message.Message):
     """Everything about a version but its entries and attachments."""
 
@@ -206,6 +237,8 @@ class Manifest(_message.Message):
     TAGS_FIELD_NUMBER: _builtins.int
     ATTACHMENTS_FIELD_NUMBER: _builtins.int
     SHARED_FROM_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
+    SKILLS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model's name, such as a hub id. With layer, it is the namespace."""
     num_layers: _builtins.int
@@ -221,7 +254,7 @@ class Manifest(_message.Message):
     entries: _builtins.int
     """How many entries it has, 10,000,000 at most. Zero is a bank that never corrects."""
     content_hash: _builtins.str
-    """SHA-256 of entries, centre and attachments, in hex. In an upload, empty skips the comparison."""
+    """SHA-256 of entries, centre, skills and attachments, in hex. In an upload, empty skips the comparison."""
     created_at: _builtins.str
     """When it was stored, in RFC 3339. Set by the service."""
     dtype: _builtins.str
@@ -236,6 +269,8 @@ class Manifest(_message.Message):
     """The address of the version, built for another model or layer, whose vectors this one applies unchanged.
     Its probe is that version's, so a host that disagrees with it warns and goes on. Empty if not shared.
     """
+    task: _builtins.str
+    """The kinds of output that it was built for, as in "label" or "label+math". Empty if not known."""
     @_builtins.property
     def origin(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """How it was made (recipe, teacher and so on), for people to read."""
@@ -260,6 +295,12 @@ class Manifest(_message.Message):
     def attachments(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of its attachments, such as a router's files. Set by the service."""
 
+    @_builtins.property
+    def skills(self) -> _containers.RepeatedCompositeFieldContainer[Global___Skill]:
+        """Up to 64. With any, the query is the mean state of the newest user turn, for every step of the answer, and
+        the skill that has the most similar entry answers it. With none, each step has a query of its own.
+        """
+
     def __init__(
         self,
         *,
@@ -283,10 +324,12 @@ class Manifest(_message.Message):
         tags: _abc.Iterable[_builtins.str] | None = ...,
         attachments: _abc.Iterable[_builtins.str] | None = ...,
         shared_from: _builtins.str = ...,
+        task: _builtins.str = ...,
+        skills: _abc.Iterable[Global___Skill] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "dtype", b"dtype", "evaluation", b"evaluation", "probe", b"probe", "settings", b"settings", "system_prompt", b"system_prompt"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "attachments", b"attachments", "centre", b"centre", "content_hash", b"content_hash", "created_at", b"created_at", "dtype", b"dtype", "entries", b"entries", "evaluation", b"evaluation", "layer", b"layer", "model", b"model", "name", b"name", "num_layers", b"num_layers", "origin", b"origin", "parent", b"parent", "probe", b"probe", "settings", b"settings", "shared_from", b"shared_from", "system_prompt", b"system_prompt", "tags", b"tags", "version", b"version", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "attachments", b"attachments", "centre", b"centre", "content_hash", b"content_hash", "created_at", b"created_at", "dtype", b"dtype", "entries", b"entries", "evaluation", b"evaluation", "layer", b"layer", "model", b"model", "name", b"name", "num_layers", b"num_layers", "origin", b"origin", "parent", b"parent", "probe", b"probe", "settings", b"settings", "shared_from", b"shared_from", "skills", b"skills", "system_prompt", b"system_prompt", "tags", b"tags", "task", b"task", "version", b"version", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dtype: _TypeAlias = _typing.Literal["dtype"]  # noqa: Y015
     _WhichOneofArgType__dtype: _TypeAlias = _typing.Literal["_dtype", b"_dtype"]  # noqa: Y015
@@ -355,6 +398,7 @@ class EntryBlock(_message.Message):
     PROCESS_FIELD_NUMBER: _builtins.int
     RESULT_FIELD_NUMBER: _builtins.int
     EVIDENCE_FIELD_NUMBER: _builtins.int
+    SKILLS_FIELD_NUMBER: _builtins.int
     keys: _builtins.bytes
     """The keys, uncentred. None may be all zeros."""
     process: _builtins.bytes
@@ -365,6 +409,10 @@ class EntryBlock(_message.Message):
     def evidence(self) -> _containers.RepeatedCompositeFieldContainer[Global___Evidence]:
         """One for each row, or none at all."""
 
+    @_builtins.property
+    def skills(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The number of each row's skill. Empty: all are 0."""
+
     def __init__(
         self,
         *,
@@ -372,10 +420,11 @@ class EntryBlock(_message.Message):
         process: _builtins.bytes = ...,
         result: _builtins.bytes = ...,
         evidence: _abc.Iterable[Global___Evidence] | None = ...,
+        skills: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["evidence", b"evidence", "keys", b"keys", "process", b"process", "result", b"result"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["evidence", b"evidence", "keys", b"keys", "process", b"process", "result", b"result", "skills", b"skills"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -418,6 +467,7 @@ class RetrieveRequest(_message.Message):
     WIDTH_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
     CONTENT_HASH_FIELD_NUMBER: _builtins.int
+    FORMAT_FIELD_NUMBER: _builtins.int
     address: _builtins.str
     """The version. Give a number to stay on it; a tag is resolved anew for each request."""
     queries: _builtins.bytes
@@ -426,6 +476,8 @@ class RetrieveRequest(_message.Message):
     """The length of one query. It must be the bank's width."""
     content_hash: _builtins.str
     """The content hash that the host has pinned; FAILED_PRECONDITION if the version has another. Empty: any."""
+    format: _builtins.int
+    """The newest format that the host can apply. Zero: 1."""
     @_builtins.property
     def settings(self) -> Global___Settings:
         """Overrides of the version's top_k, threshold and temperature."""
@@ -438,10 +490,11 @@ class RetrieveRequest(_message.Message):
         width: _builtins.int = ...,
         settings: Global___Settings | None = ...,
         content_hash: _builtins.str = ...,
+        format: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "content_hash", b"content_hash", "queries", b"queries", "settings", b"settings", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "content_hash", b"content_hash", "format", b"format", "queries", b"queries", "settings", b"settings", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -458,12 +511,15 @@ class Lookup(_message.Message):
     SIMILARITIES_FIELD_NUMBER: _builtins.int
     PROCESS_FIELD_NUMBER: _builtins.int
     RESULT_FIELD_NUMBER: _builtins.int
+    SKILL_FIELD_NUMBER: _builtins.int
     best_similarity: _builtins.float
     """The best cosine, whether or not it reached the threshold. Unset for an empty bank."""
     process: _builtins.bytes
     """The weighted sum of their process vectors, before any strength."""
     result: _builtins.bytes
     """The weighted sum of their result vectors, before any strength."""
+    skill: _builtins.int
+    """The number of the skill that they belong to. Zero in a version without skills."""
     @_builtins.property
     def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The zero-based ids of the aggregated entries, best first. Empty: no correction."""
@@ -480,10 +536,11 @@ class Lookup(_message.Message):
         similarities: _abc.Iterable[_builtins.float] | None = ...,
         process: _builtins.bytes = ...,
         result: _builtins.bytes = ...,
+        skill: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_best_similarity", b"_best_similarity", "best_similarity", b"best_similarity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_best_similarity", b"_best_similarity", "best_similarity", b"best_similarity", "ids", b"ids", "process", b"process", "result", b"result", "similarities", b"similarities"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_best_similarity", b"_best_similarity", "best_similarity", b"best_similarity", "ids", b"ids", "process", b"process", "result", b"result", "similarities", b"similarities", "skill", b"skill"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__best_similarity: _TypeAlias = _typing.Literal["best_similarity"]  # noqa: Y015
     _WhichOneofArgType__best_similarity: _TypeAlias = _typing.Literal["_best_similarity", b"_best_similarity"]  # noqa: Y015
@@ -565,6 +622,7 @@ class UploadRequest(_message.Message):
     ENTRIES_FIELD_NUMBER: _builtins.int
     ATTACHMENT_FIELD_NUMBER: _builtins.int
     COMMIT_FIELD_NUMBER: _builtins.int
+    SKILLS_HEADER_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def header(self) -> Global___UploadHeader:
         """First, and only once."""
@@ -581,6 +639,12 @@ class UploadRequest(_message.Message):
     def commit(self) -> Global___UploadCommit:
         """Last, and only once."""
 
+    @_builtins.property
+    def skills_header(self) -> Global___UploadHeader:
+        """In place of `header`, for a version with skills: a service that knows of none must refuse it. The skills'
+        files come next, in order, before any entry.
+        """
+
     def __init__(
         self,
         *,
@@ -588,12 +652,13 @@ class UploadRequest(_message.Message):
         entries: Global___EntryBlock | None = ...,
         attachment: Global___AttachmentPiece | None = ...,
         commit: Global___UploadCommit | None = ...,
+        skills_header: Global___UploadHeader | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "entries", b"entries", "header", b"header", "part", b"part"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "entries", b"entries", "header", b"header", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "entries", b"entries", "header", b"header", "part", b"part"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "entries", b"entries", "header", b"header", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "entries", "attachment", "commit"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "entries", "attachment", "commit", "skills_header"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 
@@ -792,16 +857,20 @@ class DownloadRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ADDRESS_FIELD_NUMBER: _builtins.int
+    FORMAT_FIELD_NUMBER: _builtins.int
     address: _builtins.str
     """The version."""
+    format: _builtins.int
+    """The newest format that the caller can read. Zero: 1."""
     def __init__(
         self,
         *,
         address: _builtins.str = ...,
+        format: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "format", b"format"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -852,16 +921,20 @@ class GetVersionRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ADDRESS_FIELD_NUMBER: _builtins.int
+    FORMAT_FIELD_NUMBER: _builtins.int
     address: _builtins.str
     """The address to resolve."""
+    format: _builtins.int
+    """The newest format that the caller can apply. Zero: 1."""
     def __init__(
         self,
         *,
         address: _builtins.str = ...,
+        format: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "format", b"format"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

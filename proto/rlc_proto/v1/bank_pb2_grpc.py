@@ -137,7 +137,7 @@ class BankServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Download(self, request, context):
-        """Sends a version: its manifest, then its entries in order, then its attachments.
+        """Sends a version: its manifest, its skills' files, its entries in order, then its other attachments.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -14,6 +14,9 @@ Errors common to all calls:
   PERMISSION_DENIED   the token may not write, or may not touch that namespace
   RESOURCE_EXHAUSTED  too many open streams or uploads, or a full disk
   UNAVAILABLE         Qdrant can't be reached, or the service is shutting down
+
+A version with skills has format 2; any other, format 1. A request for a version's manifest, content or
+lookups says in `format` the newest that its caller can apply: FAILED_PRECONDITION if the version's is newer.
 """
 
 from collections import abc as _abc
@@ -60,7 +63,7 @@ class BankServiceStub:
     service stores the mapped vectors. The token must be allowed to write, and to use both namespaces.
     """
     Download: _grpc.UnaryStreamMultiCallable[_bank_pb2.DownloadRequest, _bank_pb2.DownloadResponse]
-    """Sends a version: its manifest, then its entries in order, then its attachments."""
+    """Sends a version: its manifest, its skills' files, its entries in order, then its other attachments."""
     GetVersion: _grpc.UnaryUnaryMultiCallable[_bank_pb2.GetVersionRequest, _bank_pb2.GetVersionResponse]
     """Resolves an address to one version."""
     ListVersions: _grpc.UnaryStreamMultiCallable[_bank_pb2.ListVersionsRequest, _bank_pb2.ListVersionsResponse]
@@ -105,7 +108,7 @@ class BankServiceAsyncStub(BankServiceStub):
     service stores the mapped vectors. The token must be allowed to write, and to use both namespaces.
     """
     Download: _aio.UnaryStreamMultiCallable[_bank_pb2.DownloadRequest, _bank_pb2.DownloadResponse]  # type: ignore[assignment]
-    """Sends a version: its manifest, then its entries in order, then its attachments."""
+    """Sends a version: its manifest, its skills' files, its entries in order, then its other attachments."""
     GetVersion: _aio.UnaryUnaryMultiCallable[_bank_pb2.GetVersionRequest, _bank_pb2.GetVersionResponse]  # type: ignore[assignment]
     """Resolves an address to one version."""
     ListVersions: _aio.UnaryStreamMultiCallable[_bank_pb2.ListVersionsRequest, _bank_pb2.ListVersionsResponse]  # type: ignore[assignment]
@@ -171,7 +174,7 @@ class BankServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _bank_pb2.DownloadRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_bank_pb2.DownloadResponse], _abc.AsyncIterator[_bank_pb2.DownloadResponse]]:
-        """Sends a version: its manifest, then its entries in order, then its attachments."""
+        """Sends a version: its manifest, its skills' files, its entries in order, then its other attachments."""
 
     @_abc_1.abstractmethod
     def GetVersion(
