@@ -1,11 +1,14 @@
 """One version of a bank, as the rows of one batch meet it: through its router, its settings and the breaker."""
 
 import dataclasses
+from collections.abc import Sequence
 
 from rlc_client.bank import Bank
+from rlc_client.hit_rate import HitRate
 from rlc_client.jobs import Outcome, Steering
 from rlc_client.outage import Breaker
 from rlc_client.routers import THRESHOLD, Router
+from rlc_client.skills import Shared, load_skills
 from rlc_client.steps import Answer, Question
 from rlc_proto.manifest import Settings
 from rlc_proto.retrieval import Lookup
@@ -13,31 +16,45 @@ from rlc_proto.vectors import Floats
 
 
 class Advisor:
-    """Without a bank, `steering` is None. Without a breaker, a failed lookup raises."""
+    """Without a bank, `steering` is None. Without a breaker, a failed lookup raises.
 
-    def __init__(self, bank: Bank | None, settings: Settings, router: Router | None, breaker: Breaker | None) -> None:
+    `skills` are the bank's, if they are loaded already.
+    """
+
+    def __init__(
+        self,
+        bank: Bank | None,
+        settings: Settings,
+        router: Router | None,
+        breaker: Breaker | None,
+        skills: tuple[Shared, ...] = (),
+        hit_rate: HitRate | None = None,
+    ) -> None:
         self.bank = bank
-        self._settings, self._router, self._breaker = settings, router, breaker
-        self._questions: dict[int, str] = {}
+        self._settings, self._router, self._breaker, self._hit_rate = settings, router, breaker, hit_rate
+        self._skills = skills or (load_skills(bank) if bank else ())
+        self._asked: dict[int, tuple[str, Sequence[int]]] = {}
         self._routed: dict[int, float] = {}
 
     @property
     def steering(self) -> Steering | None:
         strengths = self._settings.alpha_process, self._settings.alpha_result
-        return Steering(self.bank.manifest.layer, self._lookup, *strengths) if self.bank else None
+        return Steering(self.bank.manifest.layer, self._lookup, *strengths, self._skills) if self.bank else None
 
-    def expect(self, job: int, question: Question) -> None:
-        self._questions[job] = question if isinstance(question, str) else question[-1]["content"]
+    def expect(self, job: int, question: Question, context: Sequence[int] = ()) -> None:
+        self._asked[job] = question if isinstance(question, str) else question[-1]["content"], context
 
     def finish(self, outcome: Outcome) -> Answer:
         """The answer with the router's word on it. The job is then forgotten."""
-        del self._questions[outcome.job]
-        return dataclasses.replace(outcome.answer, bank_probability=self._routed.pop(outcome.job, None))
+        asked, probability = self._asked.pop(outcome.job), self._routed.pop(outcome.job, None)
+        if self._hit_rate and (probability is None or probability >= THRESHOLD):
+            self._hit_rate.record(outcome.answer, *asked)
+        return dataclasses.replace(outcome.answer, bank_probability=probability)
 
     def _lookup(self, jobs: list[int], queries: Floats) -> list[Lookup]:
         assert self.bank
         if self._router and (new := [row for row, job in enumerate(jobs) if job not in self._routed]):
-            chances = self._router.probabilities([self._questions[jobs[row]] for row in new], queries[new])
+            chances = self._router.probabilities([self._asked[jobs[row]][0] for row in new], queries[new])
             self._routed.update(zip([jobs[row] for row in new], chances, strict=True))
         rows = [row for row, job in enumerate(jobs) if self._routed.get(job, 1.0) >= THRESHOLD]
         if self._breaker:

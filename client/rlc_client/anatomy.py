@@ -105,13 +105,20 @@ class Anatomy:
 
         The model's own forward still makes positions and logits, so nothing about them is assumed here.
         """
+        put_out = self.editing({layer: lambda hidden: states.to(hidden.device, self.dtype)})
+        with put_out, self.skipping(slice(layer + 1)):
+            yield
+
+    @contextmanager
+    def skipping(self, which: slice) -> Iterator[None]:
+        """These blocks pass on what they are given."""
 
         def skip(*args: Any, **kwargs: Any) -> Any:
             hidden = args[0] if args else kwargs["hidden_states"]
             return hidden if self._extra_outputs is None else (hidden, *[None] * self._extra_outputs)
 
-        skipped = list(self.blocks)[: layer + 1]
-        with self.editing({layer: lambda hidden: states.to(hidden.device, self.dtype)}):
+        skipped = list(self.blocks)[which]
+        with self._turn:
             own = [vars(block).get("forward") for block in skipped]  # accelerate puts its own there
             for block in skipped:
                 vars(block)["forward"] = skip

@@ -18,7 +18,6 @@ from transformers import GenerationMixin, StoppingCriteriaList, StopStringCriter
 from transformers.generation.utils import GenerateDecoderOnlyOutput
 
 from rlc_client.advisor import Advisor
-from rlc_client.batch import common_beginning
 from rlc_client.decoder import Decoder
 from rlc_client.devices import indices
 from rlc_client.jobs import Job, Outcome
@@ -123,9 +122,10 @@ class Attachment:
         advisor, system_prompt = self._advise()
         batch = self._decoder.batch(len(contexts), tokens_a_pass=math.inf)
         for context in contexts:
-            job = batch.add(Job(context, config.max_length - sequences.shape[1], ignore_eos=True), advisor.steering)
-            advisor.expect(job, self._decoder.codec.question_in(context, system_prompt))
-        batch.share(common_beginning([context[:-1] for context in contexts]))
+            turn = self._decoder.codec.find_question(context, system_prompt)
+            job = Job(context, config.max_length - sequences.shape[1], ignore_eos=True, question=turn.tokens)
+            advisor.expect(batch.add(job, advisor.steering), turn.text, context)
+        batch.share()
 
         padding = 0 if config._pad_token_tensor is None else int(config._pad_token_tensor)
         kept: dict[str, list[Tensor]] = {

@@ -12,8 +12,8 @@ from rlc_client.replicas import Replicas
 from rlc_proto import wire
 from rlc_proto.contents import Audit, Contents, Part
 from rlc_proto.limits import MAX_QUERY_BYTES, MAX_QUERY_ROWS
-from rlc_proto.manifest import Evidence, Manifest, Settings
-from rlc_proto.retrieval import Correction, Index, Lookup, check_queries
+from rlc_proto.manifest import FORMAT, Evidence, Manifest, Settings
+from rlc_proto.retrieval import Correction, Lookup, check_queries, index_of
 from rlc_proto.v1 import bank_pb2 as pb
 from rlc_proto.vectors import pack
 
@@ -70,7 +70,7 @@ class LocalBank(Bank):
             audit.add(part)
         self.manifest = audit.finish()
         self._contents = contents
-        self._index = Index(contents.entries, self.manifest.centre_vector)
+        self._index = index_of(contents)
 
     def lookup(self, queries: ArrayLike, settings: Settings) -> list[Lookup]:
         return self._index.lookup(check_queries(queries, self.manifest), settings)
@@ -109,6 +109,7 @@ class RemoteBank(Bank):
                 queries=pack(matrix[start : start + rows]),
                 width=width,
                 settings=wanted,
+                format=FORMAT,
             )
             found += [wire.lookup_from_message(each, width) for each in self._retrieve(request).lookups]
         return found
@@ -149,7 +150,7 @@ class RemoteBank(Bank):
 
 def resolve(replicas: Replicas, address: str, deadline: float = math.inf) -> Manifest:
     def get(connection: Connection) -> pb.GetVersionResponse:
-        request, timeout = pb.GetVersionRequest(address=address), min(deadline, connection.timeout)
+        request, timeout = pb.GetVersionRequest(address=address, format=FORMAT), min(deadline, connection.timeout)
         with connection.translating(timeout):
             return connection.stub.GetVersion(request, metadata=connection.metadata, timeout=timeout)
 
@@ -159,7 +160,9 @@ def resolve(replicas: Replicas, address: str, deadline: float = math.inf) -> Man
 @contextmanager
 def streaming(connection: Connection, address: str) -> Iterator[tuple[Manifest, Iterator[Part]]]:
     with connection.translating():
-        call = connection.stub.Download(pb.DownloadRequest(address=address), metadata=connection.metadata)
+        call = connection.stub.Download(
+            pb.DownloadRequest(address=address, format=FORMAT), metadata=connection.metadata
+        )
         manifest = Manifest.from_message(next(call).manifest)
 
     def parts() -> Iterator[Part]:

@@ -1,8 +1,8 @@
 """The one decoding loop, for solving, serving, building and evaluating: batched, and corrected step by step.
 
 Its output equals that of a loop which prefills a clean context before every step. It gets there in one pass a
-token: blocks up to the layer never see a correction, so one hook takes the query and adds the answer, and only
-the blocks above have their cache rewritten when a corrected step ends.
+token: blocks up to the layer never see a correction, so the pass that takes the query adds the answer too, and
+only the blocks above have their cache rewritten when a corrected step ends.
 """
 
 from collections import deque
@@ -11,13 +11,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from rlc_client.anatomy import Edit
 from rlc_client.attention import Span
-from rlc_client.devices import indices
+from rlc_client.corrections import Course, Pass
 from rlc_client.jobs import Job, Outcome, Steering
 from rlc_client.runners import PackedRunner, Runner
 from rlc_client.steps import Answer, Codec, Step
@@ -30,7 +29,7 @@ TOKENS_A_PASS = 1024
 class _Row:
     number: int
     job: Job
-    steering: Steering | None
+    course: Course | None
     ids: list[int]
     slot: int = 0
     fed: int = 0
@@ -38,14 +37,14 @@ class _Row:
     steps: list[Step] = field(default_factory=list)
     step: list[int] = field(default_factory=list)
     """The tokens of the step being written: empty at a boundary."""
-    found: Lookup = field(default_factory=Lookup)
-    result: Tensor | None = None
-    """What is added to each token of the step, if it is corrected."""
-    clean: list[Tensor] = field(default_factory=list)
-    """Uncorrected states of the last context token and of the step's tokens fed so far."""
     recorded: dict[int, list[Tensor]] = field(default_factory=dict)
     generator: torch.Generator | None = None
     finished: bool = False
+
+    @property
+    def reusable(self) -> list[int]:
+        """The tokens that a cache may supply: not the last one, nor a question whose states are wanted."""
+        return self.ids[: self.course.question[0] if self.course and self.course.question else -1]
 
 
 class Batch:
@@ -84,8 +83,13 @@ class Batch:
         """The job numbers, in the order of `predict`'s rows."""
         return [row.number for row in self._rows]
 
-    def share(self, beginning: Sequence[int]) -> None:
-        """Reads what the contexts to come begin with, a system prompt as a rule, once for all slots."""
+    def share(self, beginning: Sequence[int] | None = None) -> None:
+        """Reads what the contexts to come begin with, a system prompt as a rule, once for all slots.
+
+        By default, that is what the waiting jobs have in common.
+        """
+        if beginning is None:
+            beginning = common_beginning([row.reusable for row in self._waiting])
         if beginning and self._size > 1 and isinstance(self._runner, PackedRunner):
             self._shared.ids = list(beginning)
             self._runner.cache.slots = self._size
@@ -97,7 +101,11 @@ class Batch:
     def add(self, job: Job, steering: Steering | None = None) -> int:
         """Returns the job's number; they count from 0."""
         self._runner.anatomy.check_context(len(job.context), bool(job.max_new_tokens))
-        self._waiting.append(_Row(self._added, job, steering, list(job.context), finished=not job.max_new_tokens))
+        course = None
+        if steering:
+            question = (job.question or self._codec.find_question(job.context).tokens) if steering.skills else None
+            course = Course(self._added, steering, question)
+        self._waiting.append(_Row(self._added, job, course, list(job.context), finished=not job.max_new_tokens))
         self._added += 1
         return self._added - 1
 
@@ -148,9 +156,9 @@ class Batch:
             row.slot = len(self._rows)
             row.recorded = {layer: list(parts) for layer, parts in self._shared.recorded.items()}
             if self._record:
-                row.fed = self._shared.fed
+                row.fed = self._shared.fed if self._shared.fed <= len(row.reusable) else 0
             elif isinstance(self._runner, PackedRunner):
-                row.fed = len(common_beginning([self._held[row.slot], row.ids[:-1]]))
+                row.fed = len(common_beginning([self._held[row.slot], row.reusable]))
                 self._held[row.slot] = row.ids[:-1]  # the last token may get a correction
             if isinstance(self._runner, PackedRunner) and row.slot >= self._runner.cache.slots:
                 self._runner.cache.slots = min(2 * row.slot, self._size)  # a quiet host needs no room for a full batch
@@ -168,35 +176,37 @@ class Batch:
     def _clean_caches(self) -> None:
         """Gives each row that has just ended a step the cache that a fresh prefill would."""
         ended = [row for row in self._rows if row.steps and not row.step]
-        stale = [row for row in ended if row.result is not None]
+        stale = {row: row.course for row in ended if row.course and row.course.values is not None}
         if not isinstance(self._runner, PackedRunner):
             for row in ended if self._runner.anatomy.positions_depend_on_length else stale:
                 row.fed = 0
             return
-        for layer in {row.steering.layer for row in stale if row.steering}:
-            rows = [row for row in stale if row.steering and row.steering.layer == layer]
-            spans = [Span(row.slot, row.fed - len(row.clean), len(row.clean)) for row in rows]
-            ids = [token for row in rows for token in row.ids[row.fed - len(row.clean) : row.fed]]
-            self._runner.rewrite(spans, ids, layer, torch.stack([state for row in rows for state in row.clean]))
+        for layer in {course.steering.layer for course in stale.values()}:
+            clean = {row: course.clean for row, course in stale.items() if course.steering.layer == layer}
+            spans = [Span(row.slot, row.fed - len(states), len(states)) for row, states in clean.items()]
+            ids = [token for row, states in clean.items() for token in row.ids[row.fed - len(states) : row.fed]]
+            self._runner.rewrite(spans, ids, layer, torch.stack([each for states in clean.values() for each in states]))
 
     def _feed(self, rows: list[_Row]) -> Tensor:
         spans = [Span(row.slot, row.fed, len(row.ids) - row.fed) for row in rows]
-        layers = {*self._record, *(row.steering.layer for row in rows if row.steering)}
-        edits: dict[int, Edit] = {layer: partial(self._hook, layer, rows, spans) for layer in layers}
+        corrections = Pass(self._runner.anatomy.num_layers)
+        for row, end in zip(rows, accumulate(span.length for span in spans), strict=True):
+            if row.course and (row.step or not row.finished):
+                corrections.include(row.course, end - len(row.ids), end - 1, starts_step=not row.step)
+        layers = {*self._record, *corrections.layers}
+        edits: dict[int, Edit] = {layer: partial(self._hook, layer, rows, spans, corrections) for layer in layers}
         logits = self._runner.feed(spans, [token for row in rows for token in row.ids[row.fed :]], edits)
         for row in rows:
             row.fed = len(row.ids)
         return logits
 
-    def _hook(self, layer: int, rows: list[_Row], spans: list[Span], hidden: Tensor) -> Tensor:
+    def _hook(self, layer: int, rows: list[_Row], spans: list[Span], corrections: Pass, hidden: Tensor) -> Tensor:
         if layer in self._record:
             for row, span, states in zip(rows, spans, hidden.cpu().split([s.length for s in spans]), strict=True):
                 if span.start == 0:
                     row.recorded[layer] = []
                 row.recorded[layer].append(states.clone())
-        ends = zip(rows, accumulate(span.length for span in spans), strict=True)
-        newest = {row: end - 1 for row, end in ends if row.steering and row.steering.layer == layer}
-        return _correct(newest, hidden) if newest else hidden
+        return corrections.edit(layer, hidden)
 
     def _append(self, row: _Row, token: int) -> None:
         row.ids.append(token)
@@ -210,7 +220,8 @@ class Batch:
             row.job.on_token(token)
 
     def _close_step(self, row: _Row) -> None:
-        found, hit = row.found, row.found.correction
+        found = row.course.found if row.course else Lookup()
+        hit = found.correction
         ids, similarities = (hit.ids, hit.similarities) if hit else ((), ())
         text = self._codec.decode(row.step)
         row.steps.append(Step(text, row.step, found.best_similarity, ids, similarities, found.unavailable))
@@ -226,31 +237,6 @@ class Batch:
         cut_off = bool(written) and self._spent(row) and written[-1] not in self._codec.stop_ids
         states = {layer: torch.cat(parts) for layer, parts in row.recorded.items()}
         return Outcome(row.number, Answer(self._codec.decode(written), written, row.steps, cut_off), states)
-
-
-def _correct(newest: dict[_Row, int], hidden: Tensor) -> Tensor:
-    """Takes the queries of rows at a boundary, and adds to each row's newest state, found at that index of `hidden`."""
-    additions: dict[_Row, Tensor] = {}
-    starting: dict[Steering, list[_Row]] = {}
-    for row, state in zip(newest, hidden[indices(list(newest.values()), hidden.device)], strict=True):
-        row.clean.append(state)
-        if row.step and row.result is not None:
-            additions[row] = row.result
-        elif not row.step and not row.finished and row.steering:
-            starting.setdefault(row.steering, []).append(row)
-
-    for steering, rows in starting.items():
-        # Before step 1, `clean` is the prompt's last state; later, that of a context token and a whole step.
-        queries = torch.stack([torch.stack(row.clean[1:] or row.clean).float().mean(dim=0) for row in rows])
-        for row, found in zip(rows, steering.lookup([row.number for row in rows], queries.cpu().numpy()), strict=True):
-            row.found, row.clean, row.result = found, row.clean[-1:], None
-            if hit := found.correction:
-                scaled = np.stack([steering.alpha_process * hit.process, steering.alpha_result * hit.result])
-                additions[row], row.result = torch.from_numpy(scaled).to(hidden, non_blocking=True)
-    if not additions:
-        return hidden
-    targets = indices([newest[row] for row in additions], hidden.device)
-    return hidden.index_add(0, targets, torch.stack(list(additions.values())))
 
 
 def common_beginning(contexts: Sequence[Sequence[int]]) -> list[int]:

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from rlc_client.service import BankClient
-from rlc_proto.contents import Entries
+from rlc_proto.contents import Entries, Part, Piece, pieces
 from rlc_proto.errors import InvalidInput
-from rlc_proto.manifest import Manifest, Settings
+from rlc_proto.manifest import Manifest
+from rlc_proto.merging import rescaling, unite_skills
+from rlc_proto.skills import skill_files
 
 _BOOKKEEPING = {"name", "version", "created_at", "content_hash", "entries", "tags", "parent", "origin", "evaluation"}
 
@@ -32,14 +32,10 @@ class Difference:
 
 def diff(service: BankClient, old: str, new: str) -> Difference:
     before, after = service.manifest(old), service.manifest(new)
-    first, second = (
-        Counter(digests for block in _blocks(service, manifest) for digests in _digests(block))
-        for manifest in (before, after)
-    )
+    (first, was), (second, now) = _survey(service, before), _survey(service, after)
     gone, come = (Counter(key for key, _ in only.elements()) for only in (first - second, second - first))
     changed = (gone & come).total()
-    was, now = _flat(before), _flat(after)
-    fields = {name: (was[name], now[name]) for name in was if was[name] != now[name]}
+    fields = {name: (was.get(name), now.get(name)) for name in was | now if was.get(name) != now.get(name)}
     identical = before.content_hash == after.content_hash and not fields
     counts = (first & second).total(), changed, come.total() - changed, gone.total() - changed
     return Difference(before.address, after.address, identical, *counts, fields)
@@ -48,8 +44,8 @@ def diff(service: BankClient, old: str, new: str) -> Difference:
 def merge(service: BankClient, addresses: Sequence[str], name: str, *, tags: Sequence[str] = ()) -> Manifest:
     """Publishes every distinct entry of these versions under the first one's settings, centre and prompt.
 
-    The others' values are scaled so that they act as strongly as they did. Routers are left behind: each was
-    trained on its own bank's outcomes.
+    The others' values are scaled so that they act as strongly as they did. Each skill stays whole, with its own
+    metric, terms and threshold. Routers are left behind: each was trained on its own bank's outcomes.
     """
     manifests = [service.manifest(address) for address in addresses]
     first = manifests[0]
@@ -64,29 +60,56 @@ def merge(service: BankClient, addresses: Sequence[str], name: str, *, tags: Seq
                 f"can't merge {first.address} (width {first.width}) and {other.address} (width {other.width}): "
                 "they must have one model, layer and width"
             )
+        if other.format != first.format:
+            stepwise, skilled = sorted((first, other), key=lambda each: each.format)
+            raise InvalidInput(
+                f"can't merge {skilled.address}, which has skills, and {stepwise.address}, which has keys of another "
+                f"kind; first run `rlc tune --recipe best --layer {first.layer}` on that one"
+            )
+    banks = [service.open(manifest.address) for manifest in manifests]
+    union = unite_skills(manifests, lambda version, file: banks[version].attachment(file)) if first.skills else None
 
-    def parts() -> Iterator[Entries]:
+    def fresh_entries() -> Iterator[Entries]:
         seen: set[tuple[bytes, bytes]] = set()
-        for manifest in manifests:
+        for version, manifest in enumerate(manifests):
             for block in _blocks(service, manifest):
-                scaled = _rescaled(block, manifest.settings, first.settings)
+                moved = union.entries(version, block) if union else _rescaled(block, manifest, first)
                 fresh = []
-                for row, digests in enumerate(_digests(scaled)):
+                for row, digests in enumerate(_digests(moved)):
                     if digests not in seen:
                         seen.add(digests)
                         fresh.append(row)
-                yield scaled.take(fresh)
+                yield moved.take(fresh)
+
+    def parts() -> Iterator[Part]:
+        for file, data in union.files.items() if union else ():
+            yield from pieces(file, data)
+        yield from fresh_entries()
 
     merged = first.replace(
         name=name,
-        entries=sum(map(len, parts())),
+        entries=sum(map(len, fresh_entries())),
         content_hash="",
         dtype="float32",
         evaluation=None,
         parent=first.address,
         origin={"merged": ", ".join(manifest.address for manifest in manifests)},
+        **union.fields if union else {},
     )
     return service.upload(merged, parts, tags=tags)
+
+
+def _survey(service: BankClient, manifest: Manifest) -> tuple[Counter[tuple[bytes, bytes]], dict[str, Any]]:
+    """Its entries' digests, and its fields, with a digest for each file of its skills."""
+    entries: Counter[tuple[bytes, bytes]] = Counter()
+    files = {name: hashlib.sha256() for name in skill_files(manifest)}
+    with service.streaming(manifest.address) as (_, parts):
+        for part in parts:
+            if not isinstance(part, Piece):
+                entries.update(_digests(part))
+            elif part.name in files:
+                files[part.name].update(part.data)
+    return entries, _flat(manifest) | {name: digest.hexdigest()[:12] for name, digest in files.items()}
 
 
 def _blocks(service: BankClient, manifest: Manifest) -> Iterator[Entries]:
@@ -96,19 +119,15 @@ def _blocks(service: BankClient, manifest: Manifest) -> Iterator[Entries]:
 
 def _digests(block: Entries) -> Iterator[tuple[bytes, bytes]]:
     """For each entry, one of its key and one of the rest."""
-    for key, process, result, evidence in zip(block.keys, block.process, block.result, block.evidence, strict=True):
-        rest = process.tobytes() + result.tobytes() + evidence.model_dump_json().encode()
+    columns = block.keys, block.process, block.result, block.skills, block.evidence
+    for key, process, result, skill, evidence in zip(*columns, strict=True):
+        rest = process.tobytes() + result.tobytes() + skill.tobytes() + evidence.model_dump_json().encode()
         yield hashlib.sha256(key.tobytes()).digest(), hashlib.sha256(rest).digest()
 
 
-def _rescaled(block: Entries, own: Settings, wanted: Settings) -> Entries:
-    def factor(was: float, now: float) -> np.float32:
-        if was and not now:
-            raise InvalidInput("the first bank has a strength of 0, which would silence the others; put another first")
-        return np.float32(was / now if now else 1)
-
-    process = block.process * factor(own.alpha_process, wanted.alpha_process)
-    return Entries(block.keys, process, block.result * factor(own.alpha_result, wanted.alpha_result), block.evidence)
+def _rescaled(block: Entries, own: Manifest, wanted: Manifest) -> Entries:
+    process, result = rescaling(own.settings, wanted.settings)
+    return Entries(block.keys, block.process * process, block.result * result, block.evidence)
 
 
 def _flat(manifest: Manifest) -> dict[str, Any]:

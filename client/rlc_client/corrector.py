@@ -8,11 +8,13 @@ from rlc_client.advisor import Advisor
 from rlc_client.attached import Attachment
 from rlc_client.bank import Bank
 from rlc_client.decoder import BATCH_SIZE, Decoder, Job
+from rlc_client.hit_rate import HitRate
 from rlc_client.models import default_max_new_tokens
 from rlc_client.outage import DEADLINE_SECONDS, Breaker
 from rlc_client.probe import check_fit
 from rlc_client.routers import load_router
 from rlc_client.sampling import Sampling
+from rlc_client.skills import load_skills
 from rlc_client.spool import Spool, TextStream
 from rlc_client.steps import Answer, Question, choose_system_prompt
 from rlc_proto.errors import InvalidInput
@@ -20,11 +22,12 @@ from rlc_proto.manifest import Settings
 
 
 class Corrector:
-    """Before each reasoning step, looks up the model's state in `bank` and adds what it finds.
+    """Looks up the model's state in `bank`, and adds what it finds to each reasoning step.
 
     Keywords override the bank's own settings and prompt. If the version carries a router, that decides for each
     problem whether the bank is used, unless `use_router` is off. With no bank, this is the plain model.
-    Raises ModelMismatch if the bank was built for another model.
+    Raises ModelMismatch if the bank was built for another model. `hit_rate` tells how often the present version
+    steps in; if it rarely does, a warning with the likely cause is logged.
 
     If a lookup fails or takes more than `deadline` seconds, steps go uncorrected and are marked `bank_unavailable`
     until the bank is back. With `strict` the error is raised, and the deadline defaults to the client's timeout.
@@ -72,9 +75,11 @@ class Corrector:
         if bank:
             check_fit(self.decoder, bank.manifest)
         router = load_router(bank, self.decoder.anatomy.device) if bank and self._use_router else None
+        self._skills = load_skills(bank) if bank else ()
         self.settings = (bank.manifest.settings if bank else Settings()).override(**self._overrides)
         self.system_prompt = choose_system_prompt(self._system_prompt, bank.manifest if bank else None)
         self.bank, self.router = bank, router
+        self.hit_rate = HitRate(bank.manifest, self.settings, self.decoder.codec) if bank else None
         self._asked = bank.within(self._deadline) if bank and self._deadline else bank
 
     def follow(self) -> None:
@@ -90,7 +95,13 @@ class Corrector:
 
     def advisor(self) -> Advisor:
         """The present version, for the rows of one batch."""
-        return Advisor(self._asked, self.settings, self.router, self._breaker)
+        return Advisor(self._asked, self.settings, self.router, self._breaker, self._skills, self.hit_rate)
+
+    def job(self, question: Question, max_new_tokens: int, system_prompt: str, **options: Any) -> Job:
+        """The prompt of a question, and where in it the question is."""
+        context = self.decoder.codec.prompt(question, system_prompt)
+        turn = self.decoder.codec.question_at(context, question, system_prompt) if self._skills else None
+        return Job(context, max_new_tokens, question=turn.tokens if turn else None, **options)
 
     def solve(
         self, questions: Sequence[Question], max_new_tokens: int | None = None, *, sampling: Sampling | None = None
@@ -107,9 +118,9 @@ class Corrector:
             raise InvalidInput("questions must be a list; for one question, pass [question]")
         budget = self._budget(max_new_tokens)
         advisor, system_prompt = self._begin()
-        jobs = [Job(self.decoder.codec.prompt(each, system_prompt), budget, sampling=sampling) for each in questions]
+        jobs = [self.job(each, budget, system_prompt, sampling=sampling) for each in questions]
         for number, question in enumerate(questions):
-            advisor.expect(number, question)
+            advisor.expect(number, question, jobs[number].context)
         for outcome in self.decoder.run(jobs, advisor.steering):
             yield outcome.job, advisor.finish(outcome)
 
@@ -119,12 +130,12 @@ class Corrector:
         """The text of one answer as it comes. The model runs only while the next piece is being asked for."""
         budget, tokens = self._budget(max_new_tokens), list[int]()
         advisor, system_prompt = self._begin()
-        job = Job(self.decoder.codec.prompt(question, system_prompt), budget, sampling=sampling, on_token=tokens.append)
+        job = self.job(question, budget, system_prompt, sampling=sampling, on_token=tokens.append)
         self.decoder.anatomy.check_context(len(job.context))
 
         def pieces() -> Generator[str, None, Answer]:
             batch, spool = self.decoder.batch(1), Spool(self.decoder.codec.decode)
-            advisor.expect(batch.add(job, advisor.steering), question)
+            advisor.expect(batch.add(job, advisor.steering), question, job.context)
             while True:
                 outcomes = batch.advance()
                 if piece := spool.push(tokens[-1]) + (spool.flush() if outcomes else ""):

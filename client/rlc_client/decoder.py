@@ -1,10 +1,12 @@
 """A model, ready to decode: its blocks found, and the fastest exact way to run it chosen."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 from rlc_client.anatomy import Anatomy
-from rlc_client.batch import TOKENS_A_PASS, Batch, common_beginning
+from rlc_client.batch import TOKENS_A_PASS, Batch
 from rlc_client.jobs import Job, Outcome, Steering
 from rlc_client.runners import PackedRunner
 from rlc_client.steps import Codec
@@ -37,13 +39,26 @@ class Decoder:
         self, jobs: Sequence[Job], steering: Steering | None = None, record: Sequence[int] = ()
     ) -> Iterator[Outcome]:
         """Yields each job's outcome as it finishes; the next job takes its place in the batch."""
+        return self._run(jobs, steering, record, nullcontext)
+
+    def states(self, contexts: Sequence[Sequence[int]], layers: Sequence[int]) -> Iterator[Outcome]:
+        """Reads each context, without writing anything. The blocks above the highest of `layers` need not run."""
+        above = partial(self.anatomy.skipping, slice(max(layers) + 1, None)) if self.packs and layers else nullcontext
+        return self._run([Job(context, 0) for context in contexts], None, layers, above)
+
+    def _run(
+        self,
+        jobs: Sequence[Job],
+        steering: Steering | None,
+        record: Sequence[int],
+        around_a_pass: Callable[[], AbstractContextManager[None]],
+    ) -> Iterator[Outcome]:
         batch = self.batch(min(self.batch_size if self.packs else 1, len(jobs)), record)
         for job in jobs:
             batch.add(job, steering)
-        batch.share(common_beginning([job.context[:-1] for job in jobs]))
+        with around_a_pass():
+            batch.share()
         while batch:
-            yield from batch.advance()
-
-    def states(self, contexts: Sequence[Sequence[int]], layers: Sequence[int]) -> Iterator[Outcome]:
-        """Reads each context, without writing anything."""
-        return self.run([Job(context, 0) for context in contexts], record=layers)
+            with around_a_pass():
+                outcomes = batch.advance()
+            yield from outcomes

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from rlc_client.sampling import Sampling
+from rlc_client.skills import Shared
 from rlc_client.steps import Answer
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats
@@ -17,7 +18,8 @@ class Job:
     """A context to continue, greedily unless it has `sampling`. With no new tokens, it is only read, for its states.
 
     `observe` is shown the raw logits [vocabulary] before each token is chosen; if it returns True, the job ends
-    without that token. `on_token` is told each token that is written.
+    without that token. `on_token` is told each token that is written. `question` is where the newest user turn's
+    own tokens are in the context, (start, end). Only skills need it, and without it it is looked for.
     """
 
     context: Sequence[int]
@@ -27,6 +29,7 @@ class Job:
     ignore_eos: bool = False
     observe: Callable[[Tensor], object] | None = None
     on_token: Callable[[int], object] | None = None
+    question: tuple[int, int] | None = None
 
 
 class Outcome(NamedTuple):
@@ -39,9 +42,13 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Steering:
-    """`lookup` gets the job numbers and the queries [jobs, width] of all its rows at a step boundary."""
+    """`lookup` gets the job numbers and the queries [jobs, width] of all its rows at a step boundary.
+
+    With `skills`, a row is looked up once, by its question, and corrected at every block from `layer` on.
+    """
 
     layer: int
     lookup: Callable[[list[int], Floats], list[Lookup]]
     alpha_process: float
     alpha_result: float
+    skills: tuple[Shared, ...] = ()

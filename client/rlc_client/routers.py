@@ -24,7 +24,7 @@ MAX_TOKENS = 768
 
 
 class LinearRouter:
-    """A logistic probe on the prompt's state, which the host has at hand as its first query."""
+    """A logistic probe on the first query, which the host has at hand."""
 
     def __init__(self, weight: Floats, bias: float) -> None:
         self._weight = weight

@@ -95,7 +95,12 @@ class BankClient:
         header = pb.UploadHeader(
             manifest=manifest.to_message(pb.Manifest), tags=tags, upload_id=upload_id or uuid.uuid4().hex
         )
-        return _retrying(lambda: self._upload(header, parts()))
+        try:
+            return _retrying(lambda: self._upload(header, parts()))
+        except InvalidInput as error:
+            if "must begin with a header" in str(error):  # all that a service from before skills can say
+                raise InvalidInput("the bank service is too old to hold a version with skills; upgrade it") from None
+            raise
 
     def _upload(self, header: pb.UploadHeader, parts: Iterable[Part]) -> Manifest:
         # gRPC would swallow an error of `parts`. So a message that the service must refuse goes in place of the
@@ -103,7 +108,7 @@ class BankClient:
         failures: list[Exception] = []
 
         def requests() -> Iterator[pb.UploadRequest]:
-            yield pb.UploadRequest(header=header)
+            yield pb.UploadRequest(skills_header=header) if header.manifest.skills else pb.UploadRequest(header=header)
             try:
                 for part in parts:
                     yield pb.UploadRequest(**wire.part_fields(part))

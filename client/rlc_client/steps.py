@@ -6,13 +6,13 @@ from typing import Any
 
 from jinja2 import TemplateError
 
+from rlc_client.turns import MARK, Turn, Turns
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
 
 SYSTEM_PROMPT = "Solve the problem step by step, with a blank line between steps. End with the answer in \\boxed{}."
 MAX_STEP_TOKENS = 512
 MAX_NEW_TOKENS = 4096
-_MARK = "QUESTIONGOESHERE"
 
 Message = dict[str, str]
 Question = str | Sequence[Message]
@@ -69,10 +69,11 @@ class Codec:
         listed = configured if isinstance(configured, list) else [configured]
         self.stop_ids: list[int] = [token for token in (tokenizer.eos_token_id, *listed) if token is not None]
         self._has_newline: dict[int, bool] = {}
+        self._turns = Turns(self._spell, self.prompt, bool(tokenizer.chat_template))
 
     def prompt(self, question: Question, system_prompt: str) -> list[int]:
         """The chat template on (system, user). Messages that bring their own system turn keep it."""
-        messages = [{"role": "user", "content": question}] if isinstance(question, str) else list(question)
+        messages = as_messages(question)
         if not messages or not all(isinstance(m, dict) and isinstance(m.get("content"), str) for m in messages):
             raise InvalidInput(f"a question is text or a list of chat messages, not {question!r:.80}")
         if not messages[-1]["content"].strip():
@@ -96,16 +97,22 @@ class Codec:
             system, first, *rest = messages
             return self._render([{**first, "content": f"{system['content']}\n\n{first['content']}"}, *rest])
 
+    def question_at(self, context: Sequence[int], question: Question, system_prompt: str) -> Turn:
+        """The newest user turn of a `context` that `prompt` has made of these arguments."""
+        messages = as_messages(question)
+        newest = max((at for at, message in enumerate(messages) if message.get("role") == "user"), default=-1)
+        messages[newest] = {**messages[newest], "content": MARK}
+        return self._turns.marked(context, self.prompt(messages, system_prompt))
+
+    def find_question(self, context: Sequence[int], system_prompt: str = "") -> Turn:
+        """The newest user turn of a prompt that someone else has made, as well as it can be told."""
+        return self._turns.find(context, system_prompt)
+
     def question_in(self, context: Sequence[int], system_prompt: str) -> str:
-        """The last question's text in a prompt that someone else has made, as well as it can be told."""
-        head, _, tail = self._spell(self.prompt(_MARK, system_prompt)).partition(_MARK)
-        text = self._spell(context).removesuffix(tail)
-        # The longest end of our own prompt's head that is there: all of it, or just the opening of a user's turn.
-        opening = next(head[at:] for at in range(len(head) + 1) if head[at:] in text)
-        return text.rpartition(opening)[2] if opening.strip() else text
+        return self.find_question(context, system_prompt).text
 
     def _spell(self, ids: Sequence[int]) -> str:
-        return str(self.tokenizer.decode(list(ids)))
+        return str(self.tokenizer.decode(list(ids), clean_up_tokenization_spaces=False))
 
     def encode(self, text: str) -> list[int]:
         return list(self.tokenizer.encode(text, add_special_tokens=False))
@@ -130,6 +137,10 @@ class Codec:
             if self.ends_step(steps[-1]):
                 steps.append([])
         return [step for step in steps if step]
+
+
+def as_messages(question: Question) -> list[Message]:
+    return [{"role": "user", "content": question}] if isinstance(question, str) else list(question)
 
 
 def choose_system_prompt(given: str | None, manifest: Manifest | None) -> str:

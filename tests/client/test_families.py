@@ -18,6 +18,7 @@ from tests.support.models import (
     block_states,
     corrected_logits,
     prompt_ids,
+    skilled_bank,
     tiny_bank,
     tiny_config,
     tiny_model,
@@ -53,9 +54,10 @@ def generated(corrector, model, question, budget):
 
 
 def check(model, blocks, packs=True):
-    corrector = Corrector(model, tiny_tokenizer(), LocalBank(BANK))
-    answers = assert_naive(corrector, BANK, blocks, QUESTIONS, 30)
-    assert generated(corrector, model, QUESTIONS[0], 30) == answers[0].token_ids
+    for bank in (BANK, skilled_bank(scale=20)):
+        corrector = Corrector(model, tiny_tokenizer(), LocalBank(bank))
+        answers = assert_naive(corrector, bank, blocks, QUESTIONS, 30)
+        assert generated(corrector, model, QUESTIONS[0], 30) == answers[0].token_ids
     assert corrector.decoder.packs == packs
 
 

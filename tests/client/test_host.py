@@ -16,7 +16,7 @@ from rlc_client import Corrector, InvalidInput, LocalBank, ServiceUnavailable
 from rlc_client.host.app import MAX_BODY_BYTES, Policy, create_app
 from rlc_client.host.engine import Engine
 from tests.support.commands import BIN, dead_port, eventually, invoke
-from tests.support.models import QUESTIONS, prompt_ids, tiny_bank, tiny_model
+from tests.support.models import QUESTIONS, prompt_ids, skilled_bank, tiny_bank, tiny_model
 
 BANK = tiny_bank(scale=20)
 
@@ -55,6 +55,21 @@ def endless(tiny):
     corrector = Corrector(model, tiny[1], LocalBank(BANK))
     corrector.decoder.codec.stop_ids = []
     return corrector
+
+
+def test_health_tells_the_hit_rate_of_answers_that_asked_the_bank(tiny):
+    def health(client):
+        return client.get(str(client.base_url).removesuffix("v1/") + "health", cast_to=object)
+
+    bank = skilled_bank(scale=20)
+    best = sorted(each.steps[0].best_similarity for each in Corrector(*tiny, LocalBank(bank)).solve(QUESTIONS, 1))
+    corrector = Corrector(*tiny, LocalBank(bank), threshold=(best[0] + best[1]) / 2)
+    with hosted(corrector) as (client, _):
+        assert health(client) == {"status": "serving", "hit_rate": None, "answers": 0}
+        texts = [ask(client, question).choices[0].message.content for question in QUESTIONS]
+        ask(client, extra_body={"rlc": False})
+        assert health(client) == {"status": "serving", "hit_rate": 0.75, "answers": 4}
+    assert texts == [answer.text for answer in corrector.solve(QUESTIONS, 24)]
 
 
 def ask(client, question=QUESTIONS[0], **options):

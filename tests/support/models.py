@@ -1,9 +1,11 @@
 """Small random models, and the method as its definition reads: no cache, no batch, a full pass for every token."""
 
 import string
+from contextlib import ExitStack
 
 import numpy as np
 import torch
+from safetensors.torch import load
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
@@ -11,7 +13,8 @@ from rlc_builder.workshop import Workshop
 from rlc_client.decoder import Decoder
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.runs import Runner
-from tests.support.banks import formula, random_bank
+from rlc_proto.skills import terms_name
+from tests.support.banks import formula, random_bank, with_skills
 
 WIDTH, DEPTH = 32, 6
 QUESTIONS = [
@@ -61,6 +64,10 @@ def tiny_bank(scale=4.0, **fields):
     return random_bank(scale=scale, **{"model": "tiny", "system_prompt": "Be brief.", **defaults, **fields})
 
 
+def skilled_bank(**fields):
+    return with_skills(tiny_bank(**fields))
+
+
 def workshop(pair, grader, max_new_tokens=24, journal=None, **options):
     return Workshop(Decoder(*pair), Runner(max_new_tokens, grader, journal or Journal()), "Be brief.", **options)
 
@@ -94,6 +101,33 @@ def corrected_logits(model, block, ids, boundary, process, result):
 
 
 @torch.no_grad()
+def skilled_logits(model, blocks, ids, boundary, terms, values, strengths):
+    """As `corrected_logits`, with a skill's `terms` at each of `blocks`, the first of which is the bank's layer."""
+
+    def hook(block):
+        def add(_module, _inputs, output):
+            states = (output if isinstance(output, torch.Tensor) else output[0])[0]
+            for role, tokens in enumerate((slice(boundary - 1, boundary), slice(boundary, None))):
+                fixed = terms["gain"][block, role] * torch.as_tensor(values[role]) + terms["bias"][block, role]
+                added = fixed + states[tokens].float() @ terms["down"][block] @ terms["up"][block]
+                states[tokens] += (strengths[role] * terms["scale"][role] * added).to(states.dtype)
+
+        return add
+
+    with ExitStack() as stack:
+        for number, block in enumerate(blocks):
+            stack.enter_context(block.register_forward_hook(hook(number)))
+        return model(torch.tensor([ids]), use_cache=False).logits[0]
+
+
+def newest_question(tokenizer, prompt):
+    """Its positions, under the tiny tokenizer's template."""
+    opening = tokenizer.encode("<s>user\n")
+    start = max(at for at in range(len(prompt)) if prompt[at : at + len(opening)] == opening) + len(opening)
+    return slice(start, prompt.index(tokenizer.eos_token_id, start))
+
+
+@torch.no_grad()
 def block_states(model, block, ids):
     seen = []
     with block.register_forward_hook(lambda _m, _i, out: seen.append(out if isinstance(out, torch.Tensor) else out[0])):
@@ -107,12 +141,14 @@ def naive_steps(model, tokenizer, bank, question, max_new_tokens, blocks=None, g
     A `guess` at the answer's tokens can't change the result. While it is right, one pass serves a whole step.
     """
     layer, settings = bank.manifest.layer, bank.manifest.settings
-    block = (blocks or model.model.layers)[layer]
+    block, *above = list(blocks or model.model.layers)[layer:]
     prompt = prompt_ids(tokenizer, question, bank.manifest.system_prompt) if isinstance(question, str) else question
     context, steps, end = list(prompt), [], len(prompt) + max_new_tokens
     while len(context) < end and not (steps and context[-1] == tokenizer.eos_token_id):
         states = block_states(model, block, context).float()
         query = states[-len(steps[-1][0]) :].mean(dim=0) if steps else states[-1]
+        if bank.manifest.skills:
+            query = states[newest_question(tokenizer, list(prompt))].mean(dim=0)
         hit = formula(bank, query.numpy(), settings.top_k, settings.threshold, settings.temperature)
         ids, process, result = hit or (None, np.zeros(len(query)), np.zeros(len(query)))
         additions, step, read = (settings.alpha_process * process, settings.alpha_result * result), [], []
@@ -120,7 +156,12 @@ def naive_steps(model, tokenizer, bank, question, max_new_tokens, blocks=None, g
             written = context + step
             if read[: len(written)] != written:
                 read = written + list(guess[len(written) - len(prompt) :])
-                logits = corrected_logits(model, block, read, len(context), *additions)
+                if hit and bank.manifest.skills:
+                    terms = load(bank.attachments[terms_name(bank.entries.skills[ids[0]])])
+                    strengths = settings.alpha_process, settings.alpha_result
+                    logits = skilled_logits(model, [block, *above], read, len(context), terms, hit[1:], strengths)
+                else:
+                    logits = corrected_logits(model, block, read, len(context), *additions)
             step.append(int(logits[len(written) - 1].argmax()))
             if "\n\n" in tokenizer.decode(step, skip_special_tokens=True).lstrip():
                 break

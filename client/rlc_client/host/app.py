@@ -40,7 +40,7 @@ class Policy:
 def create_app(engine: Engine, policy: Policy) -> Starlette:
     api = _Api(engine, policy)
     routes = [
-        Route("/health", lambda _: JSONResponse({"status": "serving"})),
+        Route("/health", api.health),
         Route("/v1/models", api.models),
         Route("/v1/models/{name:path}", api.model),
         Route("/v1/chat/completions", api, methods=["POST"]),
@@ -54,6 +54,11 @@ class _Api:
         self._policy = policy
         self._started = int(time.time())
         self._open = 0
+
+    async def health(self, _request: Request) -> Response:
+        """It needs no key, so it tells no bank's name."""
+        hits = self._engine.hit_rate
+        return JSONResponse({"status": "serving", **({"hit_rate": hits.rate, "answers": hits.answers} if hits else {})})
 
     async def models(self, request: Request) -> Response:
         self._check_key(request)

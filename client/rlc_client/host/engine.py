@@ -10,7 +10,8 @@ from functools import partial
 
 from rlc_client.advisor import Advisor
 from rlc_client.corrector import Corrector
-from rlc_client.jobs import Job, Outcome
+from rlc_client.hit_rate import HitRate
+from rlc_client.jobs import Outcome
 from rlc_client.sampling import Sampling
 from rlc_client.spool import Spool
 from rlc_client.steps import Answer, Message
@@ -70,6 +71,11 @@ class Engine:
         self._thread = threading.Thread(target=self._run, name="rlc_engine", daemon=True)
         self._thread.start()
 
+    @property
+    def hit_rate(self) -> HitRate | None:
+        """Of the version that is being served."""
+        return self._corrector.hit_rate
+
     def submit(self, order: Order) -> None:
         self._inbox.put(partial(self._start, order))
 
@@ -107,9 +113,6 @@ class Engine:
         corrector = self._corrector
         try:
             self._follow()
-            context = corrector.decoder.codec.prompt(order.messages, corrector.system_prompt)
-            if len(context) > self._max_prompt_tokens:
-                raise InvalidInput(f"the prompt has {len(context)} tokens; this host takes {self._max_prompt_tokens}")
             advisor, spool = (
                 self._advisor if order.use_bank else self._plain,
                 Spool(corrector.decoder.codec.decode, order.stop),
@@ -119,13 +122,18 @@ class Engine:
                 if text := spool.push(token):
                     order.tell(text)
 
-            job = Job(context, order.max_new_tokens, sampling=order.sampling, on_token=on_token)
+            prompt = corrector.system_prompt
+            job = corrector.job(
+                order.messages, order.max_new_tokens, prompt, sampling=order.sampling, on_token=on_token
+            )
+            if (length := len(job.context)) > self._max_prompt_tokens:
+                raise InvalidInput(f"the prompt has {length} tokens; this host takes {self._max_prompt_tokens}")
             number = self._batch.add(job, advisor.steering)
         except Exception as error:  # a chat template can raise anything; the other requests go on
             order.tell(error)
             return
-        advisor.expect(number, order.messages)
-        self._works[number] = _Work(order, advisor, spool, len(context))
+        advisor.expect(number, order.messages, job.context)
+        self._works[number] = _Work(order, advisor, spool, length)
         order.tell("")
 
     def _follow(self) -> None:

@@ -1,0 +1,93 @@
+"""Where the newest user turn's own tokens are in a prompt. It learns a chat template's marks by trying it."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+from rlc_proto.errors import InvalidInput
+
+MARK = "QUESTIONGOESHERE"
+_EARLIER = "EARLIERTEXTGOESHERE"
+
+
+class Turn(NamedTuple):
+    """`tokens` is (start, end) in the prompt, and is never empty."""
+
+    text: str
+    tokens: tuple[int, int]
+
+
+class _Marks(NamedTuple):
+    """A prompt of ours before and after its question, what else may open a user's turn, and what closes one."""
+
+    head: str
+    tail: str
+    openings: list[str]
+    closing: str
+
+
+class Turns:
+    """`spell` decodes tokens, special ones too. `prompt` makes those of chat messages and a system prompt."""
+
+    def __init__(
+        self,
+        spell: Callable[[Sequence[int]], str],
+        prompt: Callable[[Sequence[dict[str, str]], str], list[int]],
+        templated: bool,
+    ) -> None:
+        self._spell, self._prompt, self._templated = spell, prompt, templated
+        self._marks = lru_cache(maxsize=8)(self._learn_marks)
+
+    def marked(self, context: Sequence[int], twin: Sequence[int]) -> Turn:
+        """`twin` is the same prompt with MARK for the turn's text, so no text can be taken for a template's mark."""
+        text, (head, _, tail) = self._spell(context), self._spell(twin).rpartition(MARK)
+        return self._turn(context, text, len(_common_start(text, head)), len(text) - len(_common_end(text, tail)))
+
+    def find(self, context: Sequence[int], system_prompt: str) -> Turn:
+        """After the last opening of a user's turn, up to its closing. A prompt with neither is all question."""
+        text, marks = self._spell(context), self._marks(system_prompt)
+        if not self._templated:  # blank lines part the turns, and may be inside a question too
+            end = len(text.rstrip())
+            ours = bool(system_prompt) and text.startswith(marks.head)
+            last_paragraph = end - len(text[:end].rpartition("\n\n")[2])
+            return self._turn(context, text, len(marks.head) if ours else last_paragraph, end)
+        body = text.removesuffix(marks.tail)
+        start = max((body.rfind(mark) + len(mark) for mark in (marks.head, *marks.openings) if mark in body), default=0)
+        end = body.find(marks.closing, start) if marks.closing.strip() else -1
+        return self._turn(context, text, start, len(body) if end < 0 else end)
+
+    def _turn(self, context: Sequence[int], text: str, start: int, end: int) -> Turn:
+        """The tokens that touch these characters, but not the prompt's first: models park attention there."""
+
+        def tokens_within(characters: int) -> int:
+            return bisect_right(range(len(context) + 1), characters, key=lambda n: len(self._spell(context[:n]))) - 1
+
+        first, last = tokens_within(start), tokens_within(end)
+        last = max(1, last + (len(self._spell(context[:last])) < end))
+        return Turn(text[start:end], (min(max(first, 1), last - 1), last))
+
+    def _learn_marks(self, system_prompt: str) -> _Marks:
+        def around(system: str, *earlier: str) -> tuple[str, str]:
+            turns = [*({"role": role, "content": _EARLIER} for role in earlier), {"role": "user", "content": MARK}]
+            before, _, after = self._spell(self._prompt(turns, system)).rpartition(MARK)
+            return before, after
+
+        (head, tail), alone = around(system_prompt), around("")[0]
+        openings, closing = [alone], tail
+        with suppress(InvalidInput):  # a template may take neither
+            openings.append(around(_EARLIER)[0].rpartition(_EARLIER)[2])
+            *_, first_closing, later_opening = around("", "user", "assistant")[0].split(_EARLIER)
+            openings += [later_opening, _common_end(alone, later_opening)]
+            closing = _common_start(tail, first_closing)
+        return _Marks(head, tail, [opening for opening in openings if len(opening.strip()) > 1], closing)
+
+
+def _common_start(first: str, second: str) -> str:
+    differing = (at for at, (ours, theirs) in enumerate(zip(first, second, strict=False)) if ours != theirs)
+    return first[: next(differing, len(second))]
+
+
+def _common_end(first: str, second: str) -> str:
+    return _common_start(first[::-1], second[::-1])[::-1]
