@@ -2,7 +2,7 @@
 
 import dataclasses
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 
 from rlc_client.bank import Bank, LocalBank
 from rlc_client.corrector import Corrector
+from rlc_client.queries import first_queries
 from rlc_client.routers import has_router
-from rlc_evaluator.problems import Problem, same_text, worked_text
-from rlc_evaluator.runs import Arm, corrector_arm
-from rlc_proto.contents import Contents, Entries
+from rlc_client.steps import Message
+from rlc_evaluator.problems import Problem, same_text
+from rlc_evaluator.runs import Arm, Reply, corrector_arm
+from rlc_evaluator.tasks import Task
+from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Evidence, Settings
-from rlc_proto.retrieval import Correction, Lookup
+from rlc_proto.retrieval import ALWAYS, Correction, Lookup
 from rlc_proto.vectors import Floats
 
 SHOTS = 4
@@ -33,7 +36,9 @@ class Arms:
         corrector: Corrector,
         tested: Sequence[Problem] = (),
         examples: Sequence[Problem] = (),
+        task: Task | None = None,
     ) -> None:
+        self._task = task or Task()
         self._corrector = corrector
         self._tested = {same_text(problem.question) for problem in tested}
         self._examples = examples
@@ -61,6 +66,12 @@ class Arms:
                 return self._with_values(name, _mean_of)
             case "shuffled-values":
                 return self._with_values(name, lambda values: np.random.default_rng(0).permutation(values))
+            case "shared-only":
+                if not bank.manifest.skills:
+                    raise InvalidInput(f"bank {bank.address} has no skills, and so no shared terms; try mean-value")
+                return self._with_values(name, np.zeros_like, threshold=ALWAYS)
+            case "retrieved-examples":
+                return self._retrieved_examples(name, bank)
             case "random":
                 arm = self._arm(name, _Scrambled(bank))
                 return dataclasses.replace(arm, identity=[name, arm.identity])
@@ -81,27 +92,56 @@ class Arms:
         assert self._corrector.bank
         return self._corrector.bank.download()
 
-    def _with_values(self, name: str, change: Callable[[Floats], Floats]) -> Arm:
-        """The same keys, so the same trigger."""
-        contents = self._contents
-        entries = Entries(contents.entries.keys, change(contents.entries.process), change(contents.entries.result))
-        return self._arm(name, LocalBank(contents.derive(entries, {})))
+    def _with_values(self, name: str, change: Callable[[Floats], Floats], **changes: float) -> Arm:
+        """The same keys, so the same trigger. Each skill's values are changed on their own."""
+        entries = self._contents.entries
+        process, result = entries.process.copy(), entries.result.copy()
+        for skill in np.unique(entries.skills):
+            for values in (process, result):
+                values[entries.skills == skill] = change(values[entries.skills == skill])
+        changed = dataclasses.replace(entries, process=process, result=result, evidence=())
+        return self._arm(name, LocalBank(self._contents.derive(changed, {})), **changes)
 
-    def _shots(self) -> list[dict[str, str]]:
-        worked = {problem.question: worked_text(problem) for problem in self._examples if problem.solution}
+    def _shots(self) -> list[Message]:
+        solved = [problem for problem in self._examples if problem.solution] or self._examples
+        worked = {problem.question: self._task.wanted_text(problem) for problem in solved}
         if not self._examples and self._corrector.bank:
-            evidence = [item for item in self._corrector.bank.evidence() if item.problem and item.corrected_step]
-            worked = {item.problem: item.prefix + item.corrected_step + item.continuation for item in evidence}
+            worked = dict(filter(None, map(self._worked, self._corrector.bank.evidence())))
         unseen = [question for question in worked if same_text(question) not in self._tested]
         if not unseen:
             raise InvalidInput(
                 "the few-shot arm found no worked solutions outside the test problems; give --examples FILE"
             )
-        return [
-            {"role": role, "content": text}
-            for question in random.Random(0).sample(unseen, min(SHOTS, len(unseen)))
-            for role, text in (("user", question), ("assistant", worked[question]))
-        ]
+        return _turns([(each, worked[each]) for each in random.Random(0).sample(unseen, min(SHOTS, len(unseen)))])
+
+    def _worked(self, item: Evidence) -> tuple[str, str] | None:
+        """(question, the whole text that it led to), unless that question is being tested."""
+        usable = item.problem and item.corrected_step and same_text(item.problem) not in self._tested
+        return (item.problem, item.prefix + item.corrected_step + item.continuation) if usable else None
+
+    def _retrieved_examples(self, name: str, bank: Bank) -> Arm:
+        """The plain model, shown the problems that the bank's first lookup finds, the nearest last."""
+        plain, manifest, worked = self._with(None), bank.manifest, [self._worked(item) for item in bank.evidence()]
+        if not any(worked):
+            raise InvalidInput(f"the {name} arm found no evidence in {bank.address} outside the test problems")
+        wanted = Settings(top_k=8 * SHOTS, threshold=ALWAYS)
+
+        def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
+            asked = [problem.question for problem in problems]
+            queries = first_queries(plain.decoder, asked, plain.system_prompt, manifest.layer, bool(manifest.skills))
+            chats = []
+            for question, found in zip(asked, bank.lookup(queries.numpy(), wanted), strict=True):
+                nearest = dict(filter(None, (worked[n] for n in (found.correction.ids if found.correction else ()))))
+                chats.append([*_turns(list(nearest.items())[:SHOTS][::-1]), {"role": "user", "content": question}])
+            return (Reply(*finished) for finished in plain.solve_each(chats, max_new_tokens))
+
+        left_out = [number for number, each in enumerate(worked) if not each]
+        return Arm(name, [name, corrector_arm(name, plain).identity, manifest.content_hash, left_out], solve)
+
+
+def _turns(examples: Sequence[tuple[str, str]]) -> list[Message]:
+    roles = "user", "assistant"
+    return [{"role": role, "content": text} for pair in examples for role, text in zip(roles, pair, strict=True)]
 
 
 class _Scrambled(Bank):

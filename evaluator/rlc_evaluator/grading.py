@@ -12,7 +12,11 @@ from decimal import Decimal, InvalidOperation
 from importlib.util import find_spec
 from typing import Self
 
+from rlc_evaluator.custom import CustomGrader
 from rlc_evaluator.extraction import NUMBER, final_answer
+from rlc_evaluator.matching import match_json, match_words
+from rlc_evaluator.problems import Problem
+from rlc_evaluator.tasks import REASONED, Task
 from rlc_proto.errors import MissingExtra, RlcError
 
 TIME_LIMIT = 5.0
@@ -71,6 +75,16 @@ class Grader:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def grade_as(task: Task, grader: Grader, output: str, problem: Problem, custom: CustomGrader | None = None) -> Grade:
+    """As the kind of output that the task wants for this problem. A `custom` grader decides alone."""
+    gold, kind = problem.answer, task.kind_of(problem.answer)
+    if custom:
+        return Grade(custom(output, gold, problem.question), None)
+    if kind in REASONED:
+        return grader.grade(output, gold)
+    return Grade(*(match_json(output, gold) if kind == "json" else match_words(output, gold, kind)))
 
 
 def _bare(text: str) -> str:

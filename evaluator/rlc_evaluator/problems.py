@@ -1,16 +1,19 @@
 """Problems, and how they are read from rows such as {"question": "...", "solution": "48 - 31 = 17", "answer": "17"}."""
 
+import json
 import logging
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from rlc_evaluator.choices import listed_choices, shuffled_choices, with_options
 from rlc_evaluator.extraction import last_box
 from rlc_evaluator.rows import Layout, MissingField, Names, Row, read_table
-from rlc_proto.errors import InvalidInput
+from rlc_evaluator.rows.row import Numeral
+from rlc_proto.errors import InvalidInput, first_line
 
 _log = logging.getLogger(__name__)
 
@@ -20,6 +23,8 @@ ANSWER = (
     *("gold_answer", "correct_answer", "ground_truth", "answers"),
 )
 SOLUTION = ("solution", "reference_solution", "worked_solution", "solutions")
+WANTED = ("output", "label")
+"""The gold of a row that has neither an answer nor a solution."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,14 @@ def field_names(layout: Layout) -> dict[str, Names]:
 def wanted_fields(layout: Layout) -> list[Names]:
     """What a header must have: a question, and something that holds the gold."""
     names = field_names(layout)
-    return [names["question"], (*names["answer"], *names["solution"])]
+    return [names["question"], (*names["answer"], *names["solution"], *(() if layout.answer_field else WANTED))]
+
+
+def layout_for(row: Row, layout: Layout) -> Layout:
+    """With the row's wanted output as its answer, if it needs that. Beside an instruction, its input is not all."""
+    if layout.answer_field or row.has([*ANSWER, *field_names(layout)["solution"], "instruction"]):
+        return layout
+    return replace(layout, answer_field=next((name for name in WANTED if row.has([name])), None))
 
 
 def problems_in(rows: Sequence[Row], layout: Layout) -> list[Problem]:
@@ -84,6 +96,7 @@ def _usable(rows: Sequence[Row], layout: Layout) -> Sequence[Row]:
 
 
 def _problem(row: Row, layout: Layout) -> Problem:
+    layout = layout_for(row, layout)
     names = field_names(layout)
     question = required(row, names["question"], "question")
     if layout.solution_field and not row.has(names["solution"]):
@@ -95,6 +108,8 @@ def _problem(row: Row, layout: Layout) -> Problem:
 def gold_in(row: Row, layout: Layout) -> tuple[str, str]:
     """(gold, the working that came with it). Without an answer, it is the one that the solution ends on."""
     names = field_names(layout)
+    if structured := _structured(row, names["answer"], layout):
+        return structured, ""
     answer = row.get(names["answer"])
     if not answer and not layout.answer_field:
         solution = row.get(names["solution"])
@@ -103,6 +118,27 @@ def gold_in(row: Row, layout: Layout) -> tuple[str, str]:
     if not gold:
         raise row.fault("nothing follows '####' in its answer")
     return gold, worked
+
+
+def _structured(row: Row, names: Names, layout: Layout) -> str:
+    """A gold that is stored as an object, or with `json_golds` as any JSON, as its text. Otherwise empty."""
+    value = next((value for name in names for value in row.values(name) if value not in (None, "")), None)
+    # An object of lists is how data sets store several accepted answers, and a flag must pick one of those.
+    record = isinstance(value, dict) and not (value and all(isinstance(item, list) for item in value.values()))
+    if not record and not (layout.json_golds and isinstance(value, dict | list | bool)):
+        return ""
+    try:
+        return json.dumps(_with_numbers(value), ensure_ascii=False, allow_nan=False).encode().decode()
+    except (TypeError, ValueError, RecursionError) as error:
+        raise row.fault(f"its answer can't be written as JSON: {first_line(error)}") from None
+
+
+def _with_numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_numbers(item) for item in value]
+    return json.loads(value) if isinstance(value, Numeral) else value
 
 
 def required(row: Row, names: Names, field: str) -> str:

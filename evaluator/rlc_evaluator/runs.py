@@ -8,10 +8,12 @@ from typing import Any
 from rlc_client.corrector import Corrector
 from rlc_client.models import weights_digest
 from rlc_client.steps import Answer, Question
-from rlc_evaluator.grading import Grade, Grader
+from rlc_evaluator.custom import CustomGrader
+from rlc_evaluator.grading import Grade, Grader, grade_as
 from rlc_evaluator.journal import Journal, digest
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
+from rlc_evaluator.tasks import Task
 from rlc_proto.manifest import Record
 
 
@@ -95,11 +97,16 @@ def corrector_arm(name: str, corrector: Corrector, examples: Sequence[dict[str, 
 
 @dataclass(frozen=True)
 class Runner:
-    """Every arm that it runs gets the same token budget and the same grader."""
+    """Every arm that it runs gets the same token budget and the same grader. Without a `task`, all is math."""
 
     max_new_tokens: int
     grader: Grader
     journal: Journal
+    task: Task | None = None
+    custom: CustomGrader | None = None
+
+    def grade(self, output: str, problem: Problem) -> Grade:
+        return grade_as(self.task or Task(), self.grader, output, problem, self.custom)
 
     def run(self, arm: Arm, problems: Sequence[Problem], label: str = "") -> list[Attempt]:
         """Answers are journalled as they finish. Grades are not, so a mended gold or grader counts at once."""
@@ -117,6 +124,6 @@ class Runner:
         attempts = []
         for key, problem in zip(keys, problems, strict=True):
             saved = _Saved.from_json(self.journal.get(key) or b"")
-            grade = self.grader.grade(saved.answer.text, problem.answer)
+            grade = self.grade(saved.answer.text, problem)
             attempts.append(Attempt(problem, saved.answer, grade, saved.seconds, saved.teacher_tokens, saved.usage))
         return attempts

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from rlc_evaluator.benchmarks import BENCHMARKS, STRONG, USUAL, WEAK, Benchmark, find_benchmark
-from rlc_evaluator.problems import Problem, field_names, problems_in, wanted_fields
+from rlc_evaluator.problems import Problem, field_names, layout_for, problems_in, wanted_fields
 from rlc_evaluator.rows import Layout, Table, read_table
 from rlc_evaluator.rows.hub import hub_table
 from rlc_evaluator.rows.row import plain_name
@@ -154,7 +154,7 @@ def _data_set_table(source: str, training: bool) -> tuple[str, Table]:
 
 def _fields_used(table: Table, layout: Layout) -> str:
     row, said = table.rows[0], []
-    for field, names in field_names(layout).items():
+    for field, names in field_names(layout_for(row, layout)).items():
         if name := next((name for name in names if row.has([name])), None):
             stored = next((key for key in row.fields if plain_name(key) == plain_name(name)), name)
             said.append(f"{field} from {stored.strip()!r}")

@@ -5,6 +5,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
+from rlc_builder.lessons import Frame
 from rlc_client import Corrector, InvalidInput, LocalBank
 from rlc_client.steps import Answer, Step
 from rlc_evaluator.arms import Arms, _Scrambled
@@ -17,7 +18,7 @@ from rlc_evaluator.runs import Attempt, Runner, corrector_arm
 from rlc_proto.contents import Entries
 from rlc_proto.errors import ServiceUnavailable
 from rlc_proto.manifest import Evidence
-from tests.support.models import QUESTIONS, as_steps, naive_steps, tiny_bank, tiny_model
+from tests.support.models import QUESTIONS, as_steps, naive_steps, skilled_bank, tiny_bank, tiny_model
 
 PROBLEMS = [Problem(question, "7") for question in QUESTIONS]
 
@@ -130,3 +131,27 @@ def test_in_the_report_all_text_stays_text():
     parser.feed(render_report(comparison, LocalBank(bank), 0.8))
     assert not {"script", "img", "src", "href", "onerror"} & set(tags)
     assert {"Rescued: 1", "Destroyed: 1", "threshold 0.800", f"advice {nasty}"} <= set(texts)
+
+
+def test_shared_only_adds_the_terms_to_every_answer_and_nothing_that_is_retrieved(tiny, grader):
+    bank = skilled_bank(scale=20, settings={"threshold": 2})
+    zeros = np.zeros_like(bank.entries.keys)
+    entries = dataclasses.replace(bank.entries, process=zeros, result=zeros)
+    equivalent = bank.derive(entries, settings=bank.manifest.settings.replace(threshold=-2))
+    attempts = Runner(20, grader, Journal()).run(Arms(Corrector(*tiny, LocalBank(bank))).make("shared-only"), PROBLEMS)
+    assert [as_steps(each.answer) for each in attempts] == [naive_steps(*tiny, equivalent, q, 20) for q in QUESTIONS]
+    with pytest.raises(InvalidInput, match="has no skills"):
+        Arms(Corrector(*tiny, LocalBank(tiny_bank()))).make("shared-only")
+
+
+@pytest.mark.parametrize("bank", [tiny_bank(), skilled_bank()], ids=["stepwise", "skills"])
+def test_retrieved_examples_are_the_banks_nearest_untested_problems_as_earlier_turns(tiny, grader, bank):
+    (found,) = Corrector(*tiny, LocalBank(bank), top_k=5).solve(QUESTIONS[:1], 1)
+    tested, *nearest = (bank.entries.evidence[number] for number in found.steps[0].ids)
+    arms = Arms(Corrector(*tiny, LocalBank(bank)), [PROBLEMS[0], Problem(tested.problem, "7")])
+    (attempt,) = Runner(12, grader, Journal()).run(arms.make("retrieved-examples"), PROBLEMS[:1])
+    exchanges = tuple((item.problem, item.corrected_step) for item in reversed(nearest))
+    (wanted,) = Corrector(*tiny, None, system_prompt="Be brief.").solve(
+        [Frame("", exchanges).messages(QUESTIONS[0])], 12
+    )
+    assert attempt.answer.token_ids == wanted.token_ids

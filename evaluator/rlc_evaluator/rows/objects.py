@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from rlc_evaluator.rows.row import Names, Row, distinct
+from rlc_evaluator.rows.row import Names, Numeral, Row, distinct
 from rlc_proto.errors import InvalidInput
 
 _log = logging.getLogger(__name__)
@@ -41,8 +41,8 @@ def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
     """Each top-level value, with the line on which it starts."""
     # Numbers keep their spelling, but for the ".0" that data frames put on whole ones.
     decoder = json.JSONDecoder(
-        parse_float=lambda number: number.removesuffix(".0"),
-        parse_int=str,
+        parse_float=lambda number: Numeral(number.removesuffix(".0")),
+        parse_int=Numeral,
         parse_constant=lambda _: None,
         object_pairs_hook=distinct,
     )

@@ -23,6 +23,7 @@ class Layout:
     """What the user says of a source. Whatever is None is found out from the source itself.
 
     With `skip_bad_rows`, a row without a usable question or gold is named in a warning and left out.
+    With `json_golds`, a gold that is stored as a list is one value, not several answers.
     """
 
     question_field: str | None = None
@@ -33,6 +34,11 @@ class Layout:
     encoding: str | None = None
     decimal_mark: Literal["point", "comma"] | None = None
     skip_bad_rows: bool = False
+    json_golds: bool = False
+
+
+class Numeral(str):
+    """A number in JSON, as it was spelt."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,154 @@
+"""What kind of output a set of problems asks for. The kind picks the prompt, the form of a lesson, and the grading."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from rlc_evaluator.extraction import NUMBER
+from rlc_evaluator.problems import Problem, worked_text
+from rlc_proto.errors import InvalidInput
+from rlc_proto.manifest import Manifest
+
+KINDS = ("math", "choice", "label", "text", "json")
+REASONED = ("math", "choice")
+"""These are worked out in steps and end on a box. An output of another kind is its gold and nothing else."""
+
+GENERAL_PROMPT = "You are a helpful assistant."
+PROMPTS = {
+    "label": "Reply with the label that fits the message, and nothing else.",
+    "text": "Reply with the answer alone.",
+    "json": "Reply with one JSON value, and nothing else.",
+}
+
+_LEAST_SHARE, _ENOUGH = 0.05, 20
+"""A rarer kind is taken for odd rows of another."""
+_MOST_LISTED = 400
+"""Characters of labels in a prompt."""
+
+_QUANTITY = re.compile(rf"[-+]?[$€£]?{NUMBER}(?:(?: \d+)?/\d+)?\s*%?(?:\s+\(?[^\W\d]+(?: [^\W\d]+)?\)?)?\.?")
+_LATEX = re.compile(r"\\(?:[a-z]{2}|[%$])|^\$.*\$$", re.DOTALL)
+_WORD = re.compile(r"(?<![^\W\d])(?!(?:sqrt|sin|cos|tan|log|exp|pi)\b)[^\W\d]{3}|^[^\W\d]{2}$|[^\x00-\u2e7f]")
+_FITS = {"json": ("json",), "letter": ("choice", "label"), "number": ("math", "label"), "words": ("label", "text")}
+_FITS["code"] = ("math", "label")
+"""For each form of a gold, the kinds that may have it. A code is as 4x, 1:30 or 2024-03-05: no word, and no number."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """One kind or, for problems of several, each of them, the commonest first. Written as `math` or `label+math`."""
+
+    kinds: tuple[str, ...] = ("math",)
+
+    def __str__(self) -> str:
+        return "+".join(self.kinds)
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        kinds = tuple(dict.fromkeys(kind.strip().lower() for kind in text.split("+")))
+        if unknown := [kind for kind in kinds if kind not in KINDS]:
+            raise InvalidInput(f"there is no task {unknown[0]!r}; there are {', '.join(KINDS)}")
+        return cls(kinds)
+
+    @classmethod
+    def stored(cls, manifest: Manifest) -> Self:
+        """A version that names none is from when all was math."""
+        return cls.parse(manifest.task) if manifest.task else cls()
+
+    @classmethod
+    def of(cls, problems: Sequence[Problem]) -> Self:
+        """Told from the golds. A problem with a worked solution is to be reasoned out, whatever its gold looks like."""
+        counts: Counter[str] = Counter()
+        bare: dict[str, list[str]] = {form: [] for form in _FITS}
+        for problem in problems:
+            form = _form(problem.answer)
+            if problem.solution and form != "json":
+                counts["choice" if form == "letter" else "math"] += 1
+            else:
+                bare[form].append(problem.answer)
+        words, numbers, letters = bare["words"], bare["number"], bare["letter"]
+        code = bare.pop("code")
+        (words if len(code) + len(words) > len(numbers) else numbers).extend(code)
+        kinds = {"json": "json", "words": "label" if _repeat(words) else "text", "letter": "choice"}
+        kinds["number"] = "label" if _number_classes(numbers) else "math"
+        if 3 * len(words) > len(numbers) + len(letters):  # among words, a year or a grade is one more of them
+            kinds["letter"] = kinds["words"]
+            if kinds["words"] == "text" or (len(set(numbers)) <= len(set(words)) and _repeat(numbers)):
+                kinds["number"] = kinds["words"]
+        elif kinds["words"] == "text":  # and among numbers, "even" is a result
+            kinds["words"] = kinds["number"] if len(numbers) >= len(letters) else "choice"
+        for form, golds in bare.items():
+            counts[kinds[form]] += len(golds)
+        common = [
+            kind
+            for kind, count in counts.most_common()
+            if count and count >= min(_ENOUGH, _LEAST_SHARE * len(problems))
+        ]
+        return cls(tuple(common)) if common else cls()
+
+    def plus(self, other: "Task") -> Self:
+        """With the other's kinds too. A few rows can't tell labels from text, so either stands for both."""
+        worded = {"label", "text"}
+        new = [kind for kind in other.kinds if not (kind in worded and worded & set(self.kinds))]
+        return type(self)(tuple(dict.fromkeys((*self.kinds, *new))))
+
+    @property
+    def reasoned(self) -> bool:
+        return all(kind in REASONED for kind in self.kinds)
+
+    def kind_of(self, gold: str) -> str:
+        form = _form(gold)
+        form = "words" if form == "code" and gold[:1].isalpha() and "label" in self.kinds else form  # as P2 or L10
+        fitting = (*_FITS[form], "text") if len(self.kinds) > 1 else ()
+        return next((kind for kind in fitting if kind in self.kinds), self.kinds[0])
+
+    def prompt(self, problems: Sequence[Problem]) -> str | None:
+        """The system prompt. None for problems that are reasoned out: a host's default asks for steps and a box."""
+        if self.reasoned:
+            return None
+        if len(self.kinds) > 1:
+            return GENERAL_PROMPT
+        labels = ", ".join(sorted({problem.answer for problem in problems})) if self.kinds == ("label",) else ""
+        return PROMPTS[self.kinds[0]] + f" The labels: {labels}." * (0 < len(labels) <= _MOST_LISTED)
+
+    def wanted_text(self, problem: Problem) -> str:
+        """What the model should write, as far as the problem's own row tells."""
+        return worked_text(problem) if self.kind_of(problem.answer) in REASONED else problem.answer
+
+
+ANY = Task(KINDS)
+"""Each gold is graded as what it looks like."""
+
+
+def task_for_grading(problems: Sequence[Problem], bank: Manifest | None) -> Task:
+    """The bank's, since that is how the outputs will be written, and any other kinds that the golds tell."""
+    return Task.stored(bank).plus(Task.of(problems)) if bank else Task.of(problems)
+
+
+def _form(gold: str) -> str:
+    if gold.startswith(("{", "[")):
+        try:
+            value = json.loads(gold)
+        except (ValueError, RecursionError):
+            pass
+        else:
+            interval = isinstance(value, list) and len(value) == 2 and all(type(end) in (int, float) for end in value)
+            return "number" if interval else "json"
+    if re.fullmatch(r"\(?[A-J]\)?", gold):
+        return "letter"
+    formula = _LATEX.search(gold) or (re.search(r"[\^=(\[+*]", gold) and not _WORD.search(gold))
+    return "number" if formula or _QUANTITY.fullmatch(gold) else "words" if _WORD.search(gold) else "code"
+
+
+def _repeat(golds: Sequence[str]) -> bool:
+    """Whether most golds are another problem's too."""
+    return 3 * sum(count for count in Counter(golds).values() if count > 1) > 2 * len(golds)
+
+
+def _number_classes(golds: Sequence[str]) -> bool:
+    """Whether they count from -1, 0 or 1 without a gap, several times each, as a data set's class numbers do."""
+    distinct = set(golds)
+    runs = ({str(number) for number in range(first, first + len(distinct))} for first in (-1, 0, 1))
+    return len(golds) >= 4 * len(distinct) > 4 and distinct in runs

@@ -1,0 +1,169 @@
+import json
+import sys
+
+import pytest
+
+from rlc_evaluator.custom import CustomGrader
+from rlc_evaluator.grading import grade_as
+from rlc_evaluator.problems import Problem, read_problems
+from rlc_evaluator.rows import Layout
+from rlc_evaluator.tasks import ANY, Task, task_for_grading
+from rlc_proto.errors import InvalidInput
+from tests.support.banks import random_bank
+from tests.support.commands import write_rows
+
+NUMBERS = [str(3 * number + 7) for number in range(30)]
+LABELS = ["card_lost", "top-up failed", "Refund?"] * 10
+NAMES = [f"Saint {letter}{other}ton" for letter in "ABCDEF" for other in "aeiou"]
+OBJECTS = [json.dumps({"city": name}) for name in NAMES]
+
+
+def problems(golds, solution=""):
+    return [Problem(f"question {number}", gold, solution) for number, gold in enumerate(golds)]
+
+
+@pytest.mark.parametrize(
+    ("golds", "task"),
+    [
+        (NUMBERS, "math"),
+        (["\\frac{1}{2}", "x^2+1", "(3, 4)", "[2,5]", "$5", "12%", "9 (apples)", "4x", "2 1/2", "even"], "math"),
+        (["7"], "math"),
+        (list("ABCD") * 5, "choice"),
+        (LABELS, "label"),
+        (["yes", "no"] * 4, "label"),
+        (["正面", "负面"] * 4, "label"),
+        (list("012") * 9, "label"),
+        (["A", "B", "ungraded", "absent"] * 6, "label"),
+        (NAMES, "text"),
+        ([*NAMES, *NUMBERS[:9]], "text"),
+        ([f"2024-03-{day}" for day in range(10, 30)], "text"),
+        ([*OBJECTS, "{}", "[]", '["a"]'], "json"),
+        ([*NUMBERS, *LABELS, *LABELS], "label+math"),
+        ([*NUMBERS, *NUMBERS, *OBJECTS], "math+json"),
+        ([*LABELS, *LABELS, "{}"], "label"),
+    ],
+)
+def test_the_kind_is_told_from_the_golds(golds, task):
+    assert str(Task.of(problems(golds))) == task
+
+
+def test_problems_with_worked_solutions_are_reasoned_out_whatever_their_golds():
+    worked = problems(["yes", "no"] * 9, "Since it floats, it is lighter.")
+    assert Task.of(worked).wanted_text(worked[0]) == "Since it floats, it is lighter.\n\nThe answer is \\boxed{yes}."
+
+
+def test_the_kind_picks_the_prompt_and_the_lesson():
+    mixed = Task.parse("Label + math")
+    assert [mixed.wanted_text(each) for each in problems(["card_lost", "7"])] == [
+        "card_lost",
+        "The answer is \\boxed{7}.",
+    ]
+    assert [mixed.kind_of(gold) for gold in ("P2", "x", "4x", "1:30")] == ["label", "label", "math", "math"]
+    assert Task.parse("label").wanted_text(Problem("?", "7", "working")) == "7"
+    assert Task.parse("math+choice").prompt([]) is None
+    assert Task.parse("label").prompt(problems(LABELS)).endswith("The labels: Refund?, card_lost, top-up failed.")
+    assert "The labels" not in Task.parse("label").prompt(problems([name * 2 for name in NAMES]))
+    with pytest.raises(InvalidInput, match="no task 'poem'; there are math, choice"):
+        Task.parse("poem")
+
+
+def test_a_few_test_rows_are_graded_as_their_bank_writes_them():
+    labelled = random_bank(task="label").manifest
+    assert str(task_for_grading(problems(LABELS[:3]), labelled)) == "label"
+    assert str(task_for_grading(problems(NUMBERS), labelled)) == "label+math"
+    assert task_for_grading(problems([*NAMES, "7"]), random_bank().manifest).kind_of("7") == "math"
+
+
+@pytest.mark.parametrize(
+    ("kind", "output", "gold", "right"),
+    [
+        ("label", "card_lost", "card_lost", True),
+        ("label", ' "Card lost".\nBecause the customer says so.', "card_lost", True),
+        ("label", "The label is: **card-lost**", "card_lost", True),
+        ("label", "So the answer is \\boxed{\\text{card\\_lost}}.", "card_lost", True),
+        ("label", "card_lost_abroad", "card_lost", False),
+        ("label", "card_lost or card_stolen", "card_lost", False),
+        ("label", "not spam", "spam", False),
+        ("label", "ham\nspam", "spam", False),
+        ("label", "C", "C++", False),
+        ("label", "A", "A-", False),
+        ("label", "1", "-1", False),
+        ("label", "", ".", False),
+        ("text", "paris.", "Paris", True),
+        ("text", "listen", "silent", False),
+        ("text", "Lyon, or perhaps Paris", "Paris", False),
+        ("text", "The answer is blowing.\n\nIn the wind.", "The answer is blowing.\n\nIn the wind.", True),
+        ("text", "re sign", "re-sign", False),
+        ("json", 'Here:\n```json\n{"b": [1.0, null], "a": "x"}\n```', '{"a": "x", "b": [1, null]}', True),
+        ("json", '{"a": "X"}', '{"a": "x"}', False),
+        ("json", '{"a": true}', '{"a": 1}', False),
+        ("json", '{"a": "1"}', '{"a": 1}', False),
+        ("json", '{"a": 1, "b": 2}', '{"a": 1}', False),
+        ("json", '{"x": {"a": 1}', '{"a": 1}', False),
+        ("json", '{"a": 2} {"a": 1}', '{"a": 1}', False),
+        ("json", "[2, 1]", "[1, 2]", False),
+        ("json", "[" * 100_000, "[]", False),
+        ("json", " true", "true", True),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_an_output_that_is_its_own_answer_is_graded_as_its_kind(kind, output, gold, right):
+    assert grade_as(Task((kind,)), None, output, Problem("", gold)).correct is right
+
+
+def test_without_a_task_each_gold_is_graded_as_it_looks(grader):
+    rows = [
+        ("\\boxed{2x+2x}", "4x"),
+        ("The answer is 0.5", "\\frac12"),
+        ("I pick (B)", "B"),
+        ("Paris", "Paris"),
+        ("{ }", "{}"),
+    ]
+    assert all(grade_as(ANY, grader, output, Problem("", gold)).correct for output, gold in rows)
+
+
+def test_a_gold_may_be_stored_as_json(tmp_path):
+    path = write_rows(tmp_path / "rows", [{"input": "Oslo?", "target": {"city": "Oslo ☂", "days": [1]}}])
+    assert read_problems(path)[0].answer == '{"city": "Oslo ☂", "days": [1]}'
+    path = write_rows(tmp_path / "rows", [{"input": "Who?", "target": gold} for gold in (["Ann", "Bo"], ["Cy"], [])])
+    assert [each.answer for each in read_problems(path, Layout(json_golds=True))] == ['["Ann", "Bo"]', '["Cy"]', "[]"]
+    with pytest.raises(InvalidInput, match="is a list"):
+        read_problems(path)
+
+
+def test_rows_of_an_input_and_the_wanted_output_need_no_flag(tmp_path):
+    (tmp_path / "table.csv").write_text("input,label\nI lost it,card_lost\n")
+    rows = [{"input": "a", "output": "b"}, {"input": "a", "output": "wrong", "answer": "b"}]
+    assert read_problems(tmp_path / "table.csv") == [Problem("I lost it", "card_lost")]
+    assert read_problems(write_rows(tmp_path / "rows", rows)) == [Problem("a", "b")] * 2
+    with pytest.raises(InvalidInput, match="no field answer"):
+        read_problems(write_rows(tmp_path / "rows", [{"instruction": "Shout it.", "input": "a", "output": "A"}]))
+
+
+def test_a_users_grader_decides_alone_and_its_faults_are_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "my_checks.py").write_text(
+        "def begins(output, gold): return output.startswith(gold)\n"
+        "def echoes(output, gold, question): return output == question\n"
+        "def wordy(output, gold): return 'False'\n"
+        "def broken(output, gold): return 1 / 0\n"
+        "def lonely(output): return True\n"
+    )
+    problem = Problem("Say hi", "7")
+
+    def verdict(name, output):
+        return grade_as(Task(), None, output, problem, CustomGrader(name)).correct
+
+    assert [verdict("my_checks:begins", output) for output in ("7 or 8", "\\boxed{7}")] == [True, False]
+    assert verdict(f"{tmp_path}/my_checks.py:echoes", "Say hi")
+    for name, cause in (
+        ("my_checks", "must be MODULE:FUNCTION"),
+        ("no_such_checks:begins", "can't import .* No module named"),
+        ("my_checks:absent", "has no function 'absent'"),
+        ("my_checks:lonely", r"must take \(output, gold\)"),
+        ("my_checks:wordy", "returned 'False'"),
+        ("my_checks:broken", "failed on the output 'x' and the gold '7': ZeroDivisionError"),
+    ):
+        with pytest.raises(InvalidInput, match=cause):
+            verdict(name, "x")
