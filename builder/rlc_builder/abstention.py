@@ -9,11 +9,12 @@ import numpy as np
 from rlc_builder.lessons import step_bounds, step_keys
 from rlc_builder.workshop import Workshop
 from rlc_client.decoder import Job
+from rlc_client.queries import first_queries
 from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents
 from rlc_proto.manifest import Settings
-from rlc_proto.retrieval import Index
+from rlc_proto.retrieval import index_of
 from rlc_proto.vectors import Floats
 
 ANSWER_TOKENS = 64
@@ -28,7 +29,10 @@ def everyday_prompts() -> list[str]:
 def everyday_similarities(shop: Workshop, bank: Contents) -> Floats:
     """For each of a fixed set of everyday prompts, the best similarity at any step of the plain model's answer."""
     layer, codec = bank.manifest.layer, shop.decoder.codec
-    index = Index(bank.entries, bank.manifest.centre_vector)
+    index = index_of(bank)
+    if bank.manifest.skills:  # no answer is needed, and no skill's gate has met these
+        queries = first_queries(shop.decoder, everyday_prompts(), shop.system_prompt, layer, skills=True)
+        return np.array([each.best_similarity or 0.0 for each in index.lookup(queries.numpy(), Settings())], np.float32)
 
     def best(questions: Sequence[str]) -> list[float]:
         prompts = [codec.prompt(question, shop.system_prompt) for question in questions]
@@ -48,13 +52,13 @@ def everyday_similarities(shop: Workshop, bank: Contents) -> Floats:
     return np.array(shop.team.map(best, everyday_prompts()), np.float32)
 
 
-def calibrate(own: Floats, everyday: Floats) -> float:
+def calibrate(own: Floats, everyday: Floats, share: float = 0.03) -> float:
     """The threshold, from the best similarities of held-out steps of the bank's kind, and of everyday prompts.
 
     It lies midway between the two, which leaves room for problems worded in other ways. Where they overlap,
-    abstaining comes first, as long as the bank keeps three quarters of its own steps.
+    abstaining on all but that `share` comes first, as long as the bank keeps three quarters of its own steps.
     """
-    floor = float(np.quantile(everyday, 0.97))
+    floor = float(np.quantile(everyday, 1 - share))
     low, ceiling = np.quantile(own, [0.02, 0.25]).tolist()
     if floor > ceiling:
         _log.warning(

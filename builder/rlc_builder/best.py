@@ -1,4 +1,4 @@
-"""`--recipe best`, `rlc refine` and `rlc tune`: from lessons to a fitted, pruned and tuned bank."""
+"""`--recipe best` and `stepwise`, `rlc refine` and `rlc tune`: from lessons to a fitted bank."""
 
 import dataclasses
 import logging
@@ -10,17 +10,21 @@ from rlc_builder.fitting import Fit, Fitted
 from rlc_builder.lessons import Lesson, Reader, Reading, carve, lessons_in, without
 from rlc_builder.likelihood import Likelihood
 from rlc_builder.pruning import drop_harmful, merge_duplicates
+from rlc_builder.skills.recipe import default_layer, fit_skills
+from rlc_builder.skills.validation import SkillValidation
 from rlc_builder.teachers import Teacher
+from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.tuning import confirm, tune_by_likelihood
-from rlc_builder.validation import Validation
+from rlc_builder.validation import Validation, clearly_best
 from rlc_builder.values import NEIGHBOURS
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
+from rlc_evaluator.tasks import REASONED, Task
 from rlc_proto.address import resolve_layer
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
-from rlc_proto.manifest import Settings
+from rlc_proto.manifest import Manifest, Settings
 from rlc_proto.vectors import pack
 
 EPOCHS = 3
@@ -33,42 +37,68 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """`layers` are the candidates; by default, three just past the middle of the model.
+    """`layers` are the candidates. `confirm` solves held-out problems, with the bank and without.
 
-    `tune` chooses K and the strengths; `confirm` also solves the held-out problems, with the bank and without.
+    A `stepwise` bank has format 1: no skills, and an entry for each step. Only there does `tune` choose K and the
+    strengths. By default a new bank has skills, and a refitted one keeps its format, so that its hosts can open it.
     """
 
     layers: Sequence[int] = ()
     epochs: int = EPOCHS
     tune: bool = True
     confirm: bool = True
+    stepwise: bool | None = None
+
+
+def is_fitted(manifest: Manifest) -> bool:
+    """Whether its values came from a fit, and not from the paper's differences."""
+    return bool(manifest.skills) or manifest.origin.get("recipe") in ("best", "stepwise")
 
 
 def teacher_lessons(shop: Workshop, problems: Sequence[Problem], teacher: Teacher) -> list[Lesson]:
-    """The teacher's own solutions, where they end on the gold answer."""
-    teacher.check(problems)
-    solutions = zip(problems, shop.team.map(teacher.solve, problems), strict=True)
-    lessons = [Lesson(p, text) for p, text in solutions if text and shop.runner.grader.grade(text, p.answer).correct]
+    """The teacher's own solutions, where they end on the gold answer. A label, a text or JSON is its own lesson."""
+    task = shop.task
+    asked = [problem for problem in problems if task.kind_of(problem.answer) in REASONED]
+    if asked and teacher.name == ReferenceTeacher.name and not any(problem.solution for problem in asked):
+        _log.info("There are no worked solutions, so the lessons are bare answers; a --teacher would write some")
+        asked = []
+    elif not asked and teacher.name != ReferenceTeacher.name:
+        _log.info("The golds are the lessons, so the teacher is not asked")
+    if asked:
+        teacher.check(asked)
+    solutions = dict(zip(asked, shop.team.map(teacher.solve, asked) if asked else (), strict=True))
+    texts = ((p, solutions[p] if p in solutions else task.wanted_text(p)) for p in problems)
+    lessons = [Lesson(problem, text) for problem, text in texts if text and shop.runner.grade(text, problem).correct]
     if len(lessons) < len(problems):
         _log.warning("%d of %d problems have no solution that ends right", len(problems) - len(lessons), len(problems))
     return lessons
 
 
 def fit_bank(shop: Workshop, lessons: Sequence[Lesson], plan: Plan, origin: Mapping[str, str]) -> Contents:
-    """A share of the lessons is held out for every choice. They join the bank last, with the values they retrieve."""
     depth = shop.decoder.anatomy.num_layers
-    layers = sorted({resolve_layer(layer, depth) for layer in plan.layers} or {int(d * depth) for d in _DEPTHS})
+    layers = sorted({resolve_layer(layer, depth) for layer in plan.layers})
+    recipe = "stepwise" if plan.stepwise else "best"
+    notes = {**origin, "recipe": recipe, "lessons": str(len(lessons)), "epochs": str(plan.epochs)}
+    if plan.stepwise:
+        return _fit_stepwise(shop, lessons, layers or sorted({int(d * depth) for d in _DEPTHS}), plan, notes)
+    bank = fit_skills(shop, lessons, layers or [default_layer(depth)], plan.epochs, plan.confirm)
+    return bank.derive(origin={**notes, **bank.manifest.origin})
+
+
+def _fit_stepwise(
+    shop: Workshop, lessons: Sequence[Lesson], layers: Sequence[int], plan: Plan, notes: dict[str, str]
+) -> Contents:
+    """A share of the lessons is held out for every choice. They join the bank last, with the values they retrieve."""
     reader = Reader(shop)
     training, held = (reader.tokenize(part) for part in carve(lessons))
     for readings, label in ((training, "Reading solutions"), (held, "Reading held-out solutions")):
         reader.read(shop.team.mine(readings), layers, label)
 
     losses = {layer: _pilot(reader, layer, training, held) for layer in layers} if len(layers) > 1 else {}
-    layer = min(layers, key=lambda candidate: losses.get(candidate, 0))
+    layer = clearly_best(layers, lambda candidate: losses.get(candidate, 0))
     likelihood = Likelihood(reader, layer)
     validation = Validation(reader, likelihood, held)
     fitted = Fit(reader, likelihood, training, plan.epochs).run(f"Fitting at block {layer}")
-    notes = {**origin, "recipe": "best", "lessons": str(len(lessons)), "epochs": str(plan.epochs)}
     if losses:
         notes["layer_losses"] = ", ".join(f"{candidate}: {loss:.3f}" for candidate, loss in losses.items())
 
@@ -87,7 +117,9 @@ def fit_bank(shop: Workshop, lessons: Sequence[Lesson], plan: Plan, origin: Mapp
 def refit(shop: Workshop, parent: Contents, plan: Plan, more: Sequence[Lesson] = ()) -> Contents:
     """A child of `parent`, fitted anew to the trajectories in its evidence and to `more`. It has no router."""
     origin = {name: value for name, value in parent.manifest.origin.items() if name == "teacher"}
-    child = fit_bank(shop, [*_lessons_of(parent), *more], plan, origin)
+    if plan.stepwise is None:
+        plan = dataclasses.replace(plan, stepwise=not parent.manifest.skills)
+    child = fit_bank(shop.for_task(Task.stored(parent.manifest)), [*_lessons_of(parent), *more], plan, origin)
     return child.derive(name=parent.manifest.name, model=parent.manifest.model, parent=parent.derive().manifest.parent)
 
 
@@ -96,13 +128,19 @@ def retune(shop: Workshop, parent: Contents, lessons: Sequence[Lesson] = ()) -> 
 
     While they are tried, the entries that came from those problems are out of the bank.
     """
-    reader, layer = Reader(shop), parent.manifest.layer
+    shop, manifest = shop.for_task(Task.stored(parent.manifest)), parent.manifest
+    reader, layer = Reader(shop), manifest.layer
     held = reader.tokenize(lessons or carve(_lessons_of(parent))[1])
     rest = without(parent, [reading.lesson.problem for reading in held])
     if not len(rest.entries):
         raise InvalidInput(f"all entries of {parent.manifest.address} come from these problems; tune on others")
     reader.read(shop.team.mine(held), [layer], "Reading held-out solutions")
-    tuned = _settle(shop, rest, Validation(reader, Likelihood(reader, layer), held), Plan()).manifest
+    validation = (SkillValidation if manifest.skills else Validation)(reader, Likelihood(reader, layer), held)
+    if manifest.skills and not lessons and not manifest.shared_from:
+        # Its metrics were learnt on these very problems, which would set the threshold too high for new ones.
+        tuned = tune_by_likelihood(rest, validation).manifest
+    else:
+        tuned = _settle(shop, rest, validation, Plan()).manifest
     origin = {name: value for name, value in tuned.origin.items() if name != "router"}
     return parent.derive(attachments={}, settings=tuned.settings, origin=origin)
 

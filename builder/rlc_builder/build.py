@@ -1,4 +1,4 @@
-"""From problems to a bank, by either recipe, new or as the next version of one that exists."""
+"""From problems to a bank, by any recipe, new or as the next version of one that exists."""
 
 import dataclasses
 import logging
@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Literal
 
 from rlc_builder import paper
-from rlc_builder.best import EPOCHS, Plan, fit_bank, refit, teacher_lessons
+from rlc_builder.best import EPOCHS, Plan, fit_bank, is_fitted, refit, teacher_lessons
 from rlc_builder.lessons import lessons_in, unknown_to
 from rlc_builder.teachers import Teacher
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.problems import Problem
+from rlc_evaluator.tasks import Task
 from rlc_proto.address import resolve_layer
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
@@ -22,10 +23,10 @@ _log = logging.getLogger(__name__)
 class Recipe:
     """`name` defaults to "best", or to how the bank being extended was made.
 
-    `targets` says what "best" fits to: the teacher's own solutions, or the model's as the paper's loop corrects them.
+    `targets` says what a fit aims at: the teacher's own solutions, or the model's as the paper's loop corrects them.
     """
 
-    name: Literal["best", "paper"] | None = None
+    name: Literal["best", "stepwise", "paper"] | None = None
     layers: Sequence[int] = ()
     epochs: int = EPOCHS
     targets: Literal["teacher", "corrected"] = "teacher"
@@ -39,6 +40,7 @@ def build(
     """The unpublished bank. With a `parent`, only the problems that are not in its evidence are taught."""
     if parent:
         problems, recipe = _new_to(parent, problems), _continuing(parent, recipe)
+        shop = shop.for_task(Task.stored(parent.manifest))
     layers = [resolve_layer(layer, shop.decoder.anatomy.num_layers) for layer in recipe.layers]
 
     def repaired(layer: int | None) -> Contents:
@@ -62,8 +64,19 @@ def build(
         lessons = lessons_in(repaired(None).entries.evidence)
     else:
         lessons = teacher_lessons(shop, problems, teacher)
-    plan = Plan(layers, recipe.epochs)
+    plan = Plan(layers, recipe.epochs, stepwise=recipe.name == "stepwise")
     return refit(shop, parent, plan, lessons) if parent else fit_bank(shop, lessons, plan, {"teacher": teacher.name})
+
+
+def task_of(problems: Sequence[Problem], parent: Contents | None = None) -> Task:
+    """Told from the golds. A `parent` keeps its own kinds, and gains those that only the new problems bring."""
+    if parent is None:
+        return Task.of(problems)
+    lessons = lessons_in(parent.entries.evidence)
+    old = [dataclasses.replace(e.problem, solution=e.text * (e.text != e.problem.answer)) for e in lessons]
+    before = Task.of(old).kinds if old else ()
+    added = tuple(kind for kind in Task.of([*old, *problems]).kinds if kind not in before)
+    return Task.stored(parent.manifest).plus(Task(added))
 
 
 def _new_to(parent: Contents, problems: Sequence[Problem]) -> list[Problem]:
@@ -76,7 +89,7 @@ def _new_to(parent: Contents, problems: Sequence[Problem]) -> list[Problem]:
 
 def _continuing(parent: Contents, recipe: Recipe) -> Recipe:
     manifest = parent.manifest
-    fitted = manifest.origin.get("recipe") == "best"
+    fitted = is_fitted(manifest)
     if fitted and recipe.name == "paper":
         raise InvalidInput(
             f"{manifest.address} has fitted values, which don't mix with the paper's; leave out --recipe"
@@ -86,5 +99,5 @@ def _continuing(parent: Contents, recipe: Recipe) -> Recipe:
     threshold = recipe.uncertainty_threshold
     if threshold is None and "uncertainty_threshold" in manifest.origin:
         threshold = float(manifest.origin["uncertainty_threshold"])
-    name = recipe.name or ("best" if fitted else "paper")
+    name = recipe.name or ("best" if manifest.skills else "stepwise" if fitted else "paper")
     return dataclasses.replace(recipe, name=name, layers=[manifest.layer], uncertainty_threshold=threshold)

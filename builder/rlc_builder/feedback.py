@@ -11,6 +11,7 @@ from rlc_builder.teachers import Consultation, Teacher
 from rlc_builder.workshop import Workshop
 from rlc_client.corrector import Corrector
 from rlc_client.decoder import Job
+from rlc_client.queries import first_queries
 from rlc_client.steps import Answer, Step
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Arm, Reply, Usage, corrector_arm
@@ -66,6 +67,10 @@ def _write_a_step(shop: Workshop, corrector: Corrector, teacher: Teacher, writin
         steps = [step.token_ids for step in (*writing[job].steps, *answer.steps)]
         queries[job] = step_keys(states[layer], step_bounds(len(prompts[job]), steps))[-1]
         candidates[job] = answer.steps[0]
+    if corrector.bank.manifest.skills:
+        queries = first_queries(
+            shop.decoder, [each.problem.question for each in writing], shop.system_prompt, layer, True
+        )
     lookups = corrector.bank.lookup(queries.numpy(), corrector.settings)
 
     hits = [job for job, lookup in enumerate(lookups) if lookup.correction]

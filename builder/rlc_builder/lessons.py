@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rlc_builder.workshop import Workshop
+from rlc_client.steps import Codec, Message
 from rlc_evaluator.journal import digest
 from rlc_evaluator.overlap import not_in_evidence
 from rlc_evaluator.problems import Problem, same_text
@@ -59,12 +60,18 @@ def count_problems(lessons: Iterable[Lesson]) -> int:
     return len({same_text(lesson.problem.question) for lesson in lessons})
 
 
+def problem_numbers(lessons: Iterable[Lesson]) -> list[int]:
+    """One for each lesson, counted from 0. Copies of a question have the same."""
+    numbers: dict[str, int] = {}
+    return [numbers.setdefault(same_text(lesson.problem.question), len(numbers)) for lesson in lessons]
+
+
 def carve(lessons: Sequence[Lesson], share: float = 0.15, most: int = 256) -> tuple[list[Lesson], list[Lesson]]:
     """(training, validation), the same every time. Copies of a question stay on one side."""
     questions = sorted({same_text(lesson.problem.question) for lesson in lessons})
     if len(questions) < LEAST_PROBLEMS:
         raise InvalidInput(
-            f"there are worked solutions for {len(questions)} different problems; fitting and validating "
+            f"there are lessons for {len(questions)} different problems; fitting and validating "
             f"take at least {LEAST_PROBLEMS}, and a few hundred to help"
         )
     held = set(random.Random(0).sample(questions, min(most, max(2, round(share * len(questions))))))
@@ -72,13 +79,38 @@ def carve(lessons: Sequence[Lesson], share: float = 0.15, most: int = 256) -> tu
     return training, [lesson for lesson in lessons if same_text(lesson.problem.question) in held]
 
 
+@dataclass(frozen=True)
+class Frame:
+    """The conversation before a question: a system prompt, and earlier (question, answer)."""
+
+    system_prompt: str
+    exchanges: tuple[tuple[str, str], ...] = ()
+
+    def messages(self, question: str) -> list[Message]:
+        texts = [*(text for exchange in self.exchanges for text in exchange), question]
+        return [{"role": "assistant" if at % 2 else "user", "content": text} for at, text in enumerate(texts)]
+
+    def prompt(self, codec: Codec, question: str) -> tuple[list[int], tuple[int, int]]:
+        """Its tokens, and where among them the question is."""
+        ids = codec.prompt(self.messages(question), self.system_prompt)
+        return ids, codec.question_at(ids, self.messages(question), self.system_prompt).tokens
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A lesson in tokens: the prompt, then steps at `steps` (start, end), the last one ending the sequence."""
+    """A lesson in tokens: the prompt, then steps at `steps` (start, end), the last one ending the sequence.
+
+    `question` is where the problem's own tokens are. What comes before them, many readings have in common.
+    """
 
     lesson: Lesson
     ids: list[int]
     steps: list[tuple[int, int]]
+    question: tuple[int, int] = (0, 0)
+
+    @property
+    def preamble(self) -> tuple[int, ...]:
+        return tuple(self.ids[: self.question[0]])
 
 
 def step_bounds(start: int, steps: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
@@ -98,14 +130,17 @@ class Reader:
     def __init__(self, shop: Workshop) -> None:
         self.shop = shop
 
-    def tokenize(self, lessons: Sequence[Lesson]) -> list[Reading]:
-        """Of those that fit in the model's context."""
+    def tokenize(self, lessons: Sequence[Lesson], frames: Sequence[Frame] = ()) -> list[Reading]:
+        """Of those that fit in the model's context: each in its frame if it can be, or else alone."""
         codec, limit, readings = self.shop.decoder.codec, self.shop.decoder.context_limit, []
-        for lesson in lessons:
-            prompt = codec.prompt(lesson.problem.question, self.shop.system_prompt)
-            ids = [*prompt, *codec.encode(lesson.text), *codec.stop_ids[:1]]
-            if len(ids) <= limit:
-                readings.append(Reading(lesson, ids, step_bounds(len(prompt), codec.split(ids[len(prompt) :]))))
+        for number, lesson in enumerate(lessons):
+            answer = [*codec.encode(lesson.text), *codec.stop_ids[:1]]
+            for frame in (*frames[number : number + 1], Frame(self.shop.system_prompt)):
+                prompt, question = frame.prompt(codec, lesson.problem.question)
+                if len(prompt) + len(answer) <= limit:
+                    steps = step_bounds(len(prompt), codec.split(answer))
+                    readings.append(Reading(lesson, [*prompt, *answer], steps, question))
+                    break
         if not readings:
             raise InvalidInput(f"no solution fits in this model's context of {limit} tokens")
         if len(readings) < len(lessons):
@@ -118,10 +153,12 @@ class Reader:
         scratch = self.shop.scratch
         unread = [r for r in readings if any(self._key(r, layer) not in scratch for layer in layers)]
         with progress(label, len(readings), len(readings) - len(unread)) as bar:
-            for job, _, states in self.shop.decoder.states([reading.ids[:-1] for reading in unread], layers):
-                for layer in layers:
-                    scratch.put(self._key(unread[job], layer), {"states": states[layer]})
-                bar.update()
+            for preamble in dict.fromkeys(reading.preamble for reading in unread):  # which is then read only once
+                alike = [reading for reading in unread if reading.preamble == preamble]
+                for job, _, states in self.shop.decoder.states([reading.ids[:-1] for reading in alike], layers):
+                    for layer in layers:
+                        scratch.put(self._key(alike[job], layer), {"states": states[layer]})
+                    bar.update()
 
     def states(self, reading: Reading, layer: int) -> Tensor:
         """[tokens - 1, width]: the last token predicts nothing."""
@@ -136,6 +173,13 @@ class Reader:
         for number in team.mine(range(len(readings))):
             parts[number] = step_keys(self.states(readings[number], layer), readings[number].steps)
         return team.sum(torch.cat(parts))
+
+    def question_keys(self, readings: Sequence[Reading], layer: int) -> Tensor:
+        """[readings, width]: the mean state of each one's question."""
+        keys = torch.zeros(len(readings), self.shop.decoder.anatomy.width)
+        for number in self.shop.team.mine(range(len(readings))):
+            keys[number] = self.states(readings[number], layer)[slice(*readings[number].question)].float().mean(dim=0)
+        return self.shop.team.sum(keys)
 
     def evidence(self, reading: Reading) -> list[Evidence]:
         """One for each step."""
@@ -154,6 +198,11 @@ class Reader:
                 )
             )
         return found
+
+    def summary(self, reading: Reading) -> Evidence:
+        """One for the whole lesson: that of its first step which a teacher corrected, or else of its first."""
+        steps = self.evidence(reading)
+        return next((item for item in steps if item.guidance), steps[0])
 
     def _key(self, reading: Reading, layer: int) -> str:
         return digest("states", self.shop.weights, reading.ids, layer)

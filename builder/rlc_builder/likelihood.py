@@ -1,18 +1,22 @@
 """How likely a lesson's steps are under given corrections. Only the blocks above the layer run."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from rlc_builder.lessons import Reader, Reading
+from rlc_client.anatomy import Anatomy, Edit
 from rlc_client.attention import Span
 from rlc_client.runners import PackedRunner
+from rlc_client.skills import Term
 from rlc_proto.errors import InvalidInput
 
 _CACHE_BYTES = 4 << 30
+_Addition = Term | Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Likelihood:
@@ -25,12 +29,33 @@ class Likelihood:
         self._reader = reader
         self._anatomy = anatomy
         self.layer = layer
-        # The clean keys and values of a lesson never change, so they are kept for as many as fit.
-        self._contexts: dict[Reading, dict[tuple[nn.Module, int], Tensor]] = {}
+        # The clean keys and values of a preamble, and of a lesson after it, are kept for as many as fit.
+        self._contexts: dict[Hashable, dict[tuple[nn.Module, int], Tensor]] = {}
         self._room = _CACHE_BYTES
+        self._casts: dict[nn.Linear, nn.Parameter] = {}
 
     def losses(self, readings: Sequence[Reading], additions: Tensor) -> Tensor:
         """Negative log-likelihoods [steps], differentiable in each step's [process; result], [steps, 2 width]."""
+        return self._losses(readings, additions, {0: lambda _states, values, _roles: values}, (1, 1))
+
+    def skill_loss(
+        self,
+        readings: Sequence[Reading],
+        values: Tensor,
+        terms: Mapping[int, Term],
+        strengths: tuple[float, float] = (1, 1),
+    ) -> Tensor:
+        """Summed, under each lesson's `values` [readings, 2 width] and the `terms` of blocks counted from the layer."""
+        steps = torch.tensor([len(reading.steps) for reading in readings])
+        return self._losses(readings, values.repeat_interleave(steps, dim=0), terms, strengths).sum()
+
+    def _losses(
+        self,
+        readings: Sequence[Reading],
+        additions: Tensor,
+        terms: Mapping[int, _Addition],
+        strengths: tuple[float, float],
+    ) -> Tensor:
         device = self._anatomy.device
         states = [self._reader.states(reading, self.layer).to(device) for reading in readings]
         steps = [(slot, start, end) for slot, reading in enumerate(readings) for start, end in reading.steps]
@@ -42,9 +67,20 @@ class Likelihood:
 
         process, result = additions.to(device)[owner].chunk(2, dim=1)
         clean = torch.cat([states[slot][start - 1 : end - 1] for slot, start, end in steps])
-        corrected = clean + torch.where(first[:, None], process, result)
+        values, roles = torch.where(first[:, None], process, result), (~first).long()
+        tokens = values, roles, torch.tensor(strengths, device=device)[roles, None]
+
+        def correct(term: _Addition, hidden: Tensor) -> Tensor:
+            its_values, its_roles, strength = (tensor.to(hidden.device) for tensor in tokens)
+            with torch.autocast(hidden.device.type, enabled=False):
+                return hidden + (strength * term(hidden, its_values, its_roles)).to(hidden.dtype)
+
+        edits: dict[int, Edit] = {self.layer + block: partial(correct, term) for block, term in terms.items()}
+        corrected = edits.pop(self.layer)(clean)
         with self._fast_products():
-            logits = self._runner(readings, states).predict(spans, ids, self.layer, corrected)
+            runner = self._runner(readings, states)
+            with self._anatomy.editing(edits):
+                logits = runner.predict(spans, ids, self.layer, corrected)
         losses = cross_entropy(logits.float(), torch.tensor(targets, device=logits.device), reduction="none")
         return torch.zeros(len(steps), device=device).index_add(0, owner, losses.to(device)).cpu()
 
@@ -52,31 +88,47 @@ class Likelihood:
     def _runner(self, readings: Sequence[Reading], states: Sequence[Tensor]) -> PackedRunner:
         """A runner whose slot i holds the clean cache of reading i."""
         runner = PackedRunner(self._anatomy, len(readings))
+        longest = max(len(reading.ids) for reading in readings)
+        preambles = [(r.preamble, Span(slot, 0, r.question[0])) for slot, r in enumerate(readings) if r.preamble]
         # No step looks at the clean version of the last one.
-        spans = [Span(slot, 0, reading.steps[-1][0]) for slot, reading in enumerate(readings)]
-        new = [span for span in spans if readings[span.slot] not in self._contexts]
-        for span, reading in zip(spans, readings, strict=True):
-            for name, kept in self._contexts.get(reading, {}).items():
-                buffer = runner.cache.reserve(name, kept, max(len(each.ids) for each in readings))
-                buffer[span.slot, :, : span.length] = kept
-        if new:
-            ids = [token for span in new for token in readings[span.slot].ids[: span.length]]
-            runner.rewrite(new, ids, self.layer, torch.cat([states[span.slot][: span.length] for span in new]))
-        for span in new:
-            if self._room > 0:
-                context = {name: b[span.slot, :, : span.length].clone() for name, b in runner.cache.buffers.items()}
-                self._contexts[readings[span.slot]] = context
-                self._room -= sum(kept.nbytes for kept in context.values())
+        rests = [(r, Span(slot, r.question[0], r.steps[-1][0] - r.question[0])) for slot, r in enumerate(readings)]
+        for stretches in (preambles, rests):
+            new = [(key, span) for key, span in stretches if key not in self._contexts]
+            for key, (slot, start, length) in stretches:
+                for name, kept in self._contexts.get(key, {}).items():
+                    runner.cache.reserve(name, kept, longest)[slot, :, start : start + length] = kept
+            if spans := [span for _, span in new]:
+                ids = [token for slot, start, length in spans for token in readings[slot].ids[start : start + length]]
+                clean = torch.cat([states[slot][start : start + length] for slot, start, length in spans])
+                runner.rewrite(spans, ids, self.layer, clean)
+            for key, (slot, start, length) in new:
+                if self._room > 0:
+                    buffers = runner.cache.buffers.items()
+                    self._contexts[key] = {name: b[slot, :, start : start + length].clone() for name, b in buffers}
+                    self._room -= sum(kept.nbytes for kept in self._contexts[key].values())
         return runner
 
-    def _fast_products(self) -> AbstractContextManager[object]:
-        """bfloat16 products for a float32 model, where the hardware has them: twice as fast, and exact enough."""
-        kind = self._anatomy.device.type
-        native = (
-            getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-            if kind == "cpu"
-            else kind == "cuda" and torch.cuda.is_bf16_supported(False)
-        )
-        return (
-            torch.autocast(kind, torch.bfloat16) if native and self._anatomy.dtype == torch.float32 else nullcontext()
-        )
+    @contextmanager
+    def _fast_products(self) -> Iterator[None]:
+        """On a CPU, a call is short enough for casting the weights to take a third of it, so their casts are kept."""
+        anatomy = self._anatomy
+        with anatomy.evaluating(), fast_products(anatomy), ExitStack() as stack:
+            if torch.is_autocast_enabled("cpu") and anatomy.plain_weights:
+                used = anatomy.core.get_output_embeddings(), *anatomy.blocks[self.layer + 1 :].modules()
+                for linear in (module for module in used if type(module) is nn.Linear):
+                    if linear not in self._casts:
+                        self._casts[linear] = nn.Parameter(linear.weight.bfloat16(), requires_grad=False)
+                    stack.callback(setattr, linear, "weight", linear.weight)
+                    linear.weight = self._casts[linear]
+            yield
+
+
+def fast_products(anatomy: Anatomy) -> AbstractContextManager[object]:
+    """bfloat16 products for a float32 model, where the hardware has them: twice as fast, and exact enough."""
+    kind = anatomy.device.type
+    native = (
+        getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+        if kind == "cpu"
+        else kind == "cuda" and torch.cuda.is_bf16_supported(False)
+    )
+    return torch.autocast(kind, torch.bfloat16) if native and anatomy.dtype == torch.float32 else nullcontext()

@@ -115,7 +115,7 @@ def _repair(
 def _entries(shop: Workshop, trajectory: Trajectory) -> list[dict[str, Any]]:
     """None unless the trajectory ended right."""
     decode, tokens, problem = shop.decoder.codec.decode, trajectory.accepted, trajectory.problem
-    if not trajectory.repairs or not shop.runner.grader.grade(decode(tokens), problem.answer).correct:
+    if not trajectory.repairs or not shop.runner.grade(decode(tokens), problem).correct:
         return []
     entries = []
     for repair in trajectory.repairs:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rlc_builder.validation import Validation
+from rlc_builder.validation import Validation, clearly_best
 from rlc_builder.values import NEIGHBOURS, nearest
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.retrieval import directions
@@ -21,12 +21,12 @@ _SHARES = (0.02, 0.1)
 
 
 def drop_harmful(bank: Contents, harm: Tensor, validation: Validation) -> Contents:
-    """Tries the bank without its most harmful entries, and keeps a cut only if held-out loss falls."""
+    """Tries the bank without its most harmful entries, and keeps a cut only if held-out loss clearly falls."""
     entries = bank.entries
     suspects = _spare(entries, [row for row in harm.argsort(descending=True).tolist() if harm[row] > 0])
     cuts = sorted({min(len(suspects), int(share * len(entries))) for share in (0, *_SHARES)})
     candidates = (bank.derive(entries.take(sorted(set(range(len(entries))) - set(suspects[:cut])))) for cut in cuts)
-    return min(candidates, key=validation.loss)
+    return clearly_best(candidates, validation.loss)
 
 
 def merge_duplicates(bank: Contents) -> Contents:

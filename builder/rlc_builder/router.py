@@ -18,6 +18,7 @@ from rlc_builder.workshop import Workshop
 from rlc_client import routers
 from rlc_client.bank import LocalBank
 from rlc_client.models import locate
+from rlc_client.queries import first_queries
 from rlc_evaluator.problems import Problem, same_text
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents
@@ -103,10 +104,9 @@ def with_router(contents: Contents, trained: Trained, kind: str) -> Contents:
     return contents.derive(attachments=kept | trained.files, origin=origin)
 
 
-def prompt_states(shop: Workshop, questions: Sequence[str], layer: int) -> Tensor:
-    prompts = [shop.decoder.codec.prompt(question, shop.system_prompt) for question in questions]
-    last = {job: states[layer][-1].float().clone() for job, _, states in shop.decoder.states(prompts, [layer])}
-    return torch.stack([last[job] for job in range(len(prompts))])
+def prompt_states(shop: Workshop, questions: Sequence[str], layer: int, skills: bool = False) -> Tensor:
+    """A linear router's inputs: the first queries, of a bank with `skills` or without."""
+    return first_queries(shop.decoder, questions, shop.system_prompt, layer, skills)
 
 
 def train_linear(states: Tensor, rescued: Sequence[bool]) -> Trained:

@@ -9,6 +9,7 @@ import numpy as np
 from rlc_builder.validation import Validation
 from rlc_builder.workshop import Workshop
 from rlc_client.bank import LocalBank
+from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
 from rlc_evaluator.statistics import compare, verdict
 from rlc_proto.contents import Contents
@@ -65,6 +66,16 @@ def confirm(shop: Workshop, bank: Contents, validation: Validation) -> Contents:
         if sum(tried := shop.solved(LocalBank(stricter), problems, "Validating (stricter)")) > sum(right):
             bank, right = stricter, tried
 
-    outcome = f"{sum(right)} of {len(problems)} right, plain {sum(plain)}. {verdict('The bank', compare(plain, right))}"
+    outcome = _outcome(plain, right)
     _log.info("On the problems used for tuning: %s", outcome)
     return bank.derive(origin={**bank.manifest.origin, "validation": outcome})
+
+
+def held_out_outcome(shop: Workshop, bank: Contents, problems: Sequence[Problem]) -> str:
+    """How the bank does on these problems, against the plain model."""
+    plain = shop.solved(None, problems, "Validating (native)")
+    return _outcome(plain, shop.solved(LocalBank(bank), problems, "Validating (bank)"))
+
+
+def _outcome(plain: Sequence[bool], right: Sequence[bool]) -> str:
+    return f"{sum(right)} of {len(right)} right, plain {sum(plain)}. {verdict('The bank', compare(plain, right))}"

@@ -1,6 +1,8 @@
 """Scores candidate banks on lessons that they were not fitted to."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -9,9 +11,12 @@ from rlc_builder.fitting import in_calls
 from rlc_builder.lessons import Reader, Reading
 from rlc_builder.likelihood import Likelihood
 from rlc_proto.contents import Contents, Entries
-from rlc_proto.manifest import Settings
-from rlc_proto.retrieval import Index
+from rlc_proto.manifest import Evidence, Settings
+from rlc_proto.retrieval import ALWAYS, Index, SkillIndex, index_of
 from rlc_proto.vectors import Floats
+
+_MARGIN = 0.001
+_T = TypeVar("_T")
 
 
 class Validation:
@@ -19,27 +24,36 @@ class Validation:
 
     def __init__(self, reader: Reader, likelihood: Likelihood, readings: Sequence[Reading]) -> None:
         self.readings = readings
-        self.keys: Floats = reader.keys(readings, likelihood.layer).numpy()
-        self.first = np.array([step == 0 for reading in readings for step in range(len(reading.steps))])
         self._team = reader.shop.team
         self._likelihood = likelihood
-        self._evidence = [item for reading in readings for item in reader.evidence(reading)]
-        self._indexed: tuple[Entries, bytes, Index] | None = None
+        keys, self._evidence = self._read(reader, readings)
+        self.keys: Floats = keys.numpy()
+        self._indexed: tuple[tuple[object, ...], Index | SkillIndex] | None = None
 
-    def _index(self, bank: Contents) -> Index:
+    def _read(self, reader: Reader, readings: Sequence[Reading]) -> tuple[torch.Tensor, list[Evidence]]:
+        """The keys, and the evidence of each."""
+        evidence = [item for reading in readings for item in reader.evidence(reading)]
+        return reader.keys(readings, self._likelihood.layer), evidence
+
+    @property
+    def first(self) -> np.typing.NDArray[np.bool_]:
+        """Which keys are those of a first step."""
+        return np.array([step == 0 for reading in self.readings for step in range(len(reading.steps))])
+
+    def _index(self, bank: Contents) -> Index | SkillIndex:
         """The last one is kept: tuning tries many settings on the same entries."""
-        if not self._indexed or self._indexed[:2] != (bank.entries, bank.manifest.centre):
-            self._indexed = bank.entries, bank.manifest.centre, Index(bank.entries, bank.manifest.centre_vector)
-        return self._indexed[2]
+        made_of = bank.entries, bank.manifest.centre, bank.manifest.skills
+        if not self._indexed or self._indexed[0] != made_of:
+            self._indexed = made_of, index_of(bank)
+        return self._indexed[1]
 
     def retrieve(self, bank: Contents, settings: Settings | None = None) -> tuple[Entries, Floats]:
-        """For each step, what the bank would add if it had no threshold, and the best similarity."""
-        always = (settings or bank.manifest.settings).replace(threshold=-2)
+        """For each key, what the bank would add if it had no threshold, and the best similarity."""
+        always = (settings or bank.manifest.settings).replace(threshold=ALWAYS)
         lookups = self._index(bank).lookup(self.keys, always)
         found = [lookup.correction for lookup in lookups if lookup.correction]
-        entries = Entries(
-            self.keys, np.stack([c.process for c in found]), np.stack([c.result for c in found]), self._evidence
-        )
+        process, result = np.stack([c.process for c in found]), np.stack([c.result for c in found])
+        entries = Entries(self.keys, process, result, self._evidence, np.array([c.skill for c in found], np.uint32))
         return entries, np.array([lookup.best_similarity for lookup in lookups], np.float32)
 
     @torch.no_grad()
@@ -52,3 +66,16 @@ class Validation:
         for group, rows in in_calls(self.readings, team.mine(range(len(self.readings)))):
             total += self._likelihood.losses(group, torch.from_numpy(scaled)[rows]).sum()
         return float(team.sum(total)) / len(self.readings)
+
+
+def clearly_best(candidates: Iterable[_T], loss: Callable[[_T], float]) -> _T:
+    """The first, unless a later one's loss is clearly lower.
+
+    Rounding moves a loss by about a tenth of the margin, and differs between machines and with the number of ranks.
+    """
+    best, least = None, math.inf
+    for candidate in candidates:
+        if (own := loss(candidate)) < (1 - _MARGIN) * least or best is None:
+            best, least = candidate, own
+    assert best is not None
+    return best

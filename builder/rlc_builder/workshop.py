@@ -1,7 +1,7 @@
 """What every stage of a build works with."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from rlc_client.probe import take_probe
 from rlc_client.steps import SYSTEM_PROMPT
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Runner, corrector_arm
+from rlc_evaluator.tasks import Task
 from rlc_proto.manifest import Manifest
 
 
@@ -34,6 +35,14 @@ class Workshop:
     def weights(self) -> str:
         return weights_digest(self.decoder.anatomy.model)
 
+    @property
+    def task(self) -> Task:
+        return self.runner.task or Task()
+
+    def for_task(self, task: Task) -> "Workshop":
+        """Unless it has been given one."""
+        return self if self.runner.task else replace(self, runner=replace(self.runner, task=task))
+
     def corrector(self, bank: Bank | None) -> Corrector:
         return Corrector.on(self.decoder, bank, system_prompt=self.system_prompt, use_router=False, strict=True)
 
@@ -51,5 +60,6 @@ class Workshop:
             width=anatomy.width,
             system_prompt=self.system_prompt,
             probe=take_probe(self.decoder, layer),
+            task=str(self.task),
             **fields,
         )

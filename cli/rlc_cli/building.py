@@ -1,16 +1,20 @@
 """`rlc build`, `refine`, `tune` and `router`: the commands that publish a version."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from rlc_cli.grading import Grading, grader_option, grading_options
 from rlc_cli.hosting import Host, Tutor, host_options, tutor_options
 from rlc_cli.place import Place, place_options
 from rlc_cli.publishing import epochs_option, layers_option, publishing
 from rlc_cli.reading import Source, source_options
 from rlc_cli.shell import json_option, note
 from rlc_cli.transfers import tags_option
+
+if TYPE_CHECKING:
+    from rlc_evaluator.custom import CustomGrader
 
 _bank_option = click.option("--bank", "address", required=True, metavar="ADDRESS", help="The version to start from.")
 _name_option = click.option("--name", help="Publish under this name. Default: as the next version of the same bank.")
@@ -21,12 +25,17 @@ _name_option = click.option("--name", help="Publish under this name. Default: as
 @source_options()
 @click.option("--name", help="The bank's name. With --extend, it defaults to that bank's.")
 @click.option("--extend", "address", metavar="ADDRESS", help="Add the problems to this bank, as a new version.")
-@click.option("--recipe", type=click.Choice(["best", "paper"]), help="Default: best, or that of the bank extended.")
+@grading_options
+@click.option(
+    "--recipe",
+    type=click.Choice(["best", "stepwise", "paper"]),
+    help="Default: best, or that of the bank extended. Hosts that know of no skills can open the other two.",
+)
 @click.option(
     "--targets",
     type=click.Choice(["teacher", "corrected"]),
     default="teacher",
-    help="What `best` fits to: the teacher's own solutions, or the model's as the teacher corrects them.",
+    help="What a fit aims at: the teacher's own solutions, or the model's as the teacher corrects them.",
 )
 @layers_option
 @epochs_option
@@ -43,6 +52,7 @@ def build(
     source: Source,
     name: str | None,
     address: str | None,
+    grading: Grading,
     recipe: str | None,
     tutor: Tutor,
     tags: tuple[str, ...],
@@ -53,16 +63,18 @@ def build(
     """Build a bank and publish it. A stopped build goes on where it was; under torchrun, ranks share the work."""
     if not name and not address:
         raise click.UsageError("give the bank a --name, or --extend one")
-    found = source.load(training=True)
+    found = grading.reading(source).load(training=True)
     problems = found.problems
-    if host.system_prompt is None and not address:
-        host = dataclasses.replace(host, system_prompt=found.instruction)
     from rlc_builder import build as builder
 
     chosen = {field: value for field, value in {"name": recipe, **choices}.items() if value is not None}
     with publishing(host, place, address, name, tags) as job, tutor.hired(job.team.size) as teacher:
-        teacher.check(problems)
-        with job.workshop() as shop:
+        grading = grading.told(builder.task_of(problems, job.parent), quietly=job.team.rank > 0)
+        if grading.task and host.system_prompt is None and not address:
+            job.host = dataclasses.replace(host, system_prompt=found.instruction or grading.task.prompt(problems))
+        if recipe == "paper" or choices["targets"] == "corrected":
+            teacher.check(problems)
+        with job.workshop(grading=grading) as shop:
             contents = builder.build(shop, problems, teacher, builder.Recipe(**chosen), job.parent)
             if shares := [share for share in job.team.gather(teacher.tally()) if share]:
                 job.extra["teacher"] = {
@@ -94,10 +106,14 @@ def refine(
 @host_options
 @_bank_option
 @_name_option
-@source_options(required=False, help="More problems, with worked solutions.")
+@source_options(required=False, help="More problems to fit.")
 @layers_option
 @epochs_option
 @click.option("--keep-values", is_flag=True, help="Choose only K, strengths and threshold, on --problems if given.")
+@click.option(
+    "--recipe", type=click.Choice(["best", "stepwise"]), help="Default: best for a bank with skills, or else stepwise."
+)
+@grader_option
 @tags_option
 @place_options
 @json_option
@@ -109,6 +125,8 @@ def tune(
     layers: list[int],
     epochs: int | None,
     keep_values: bool,
+    recipe: str | None,
+    grader: "CustomGrader | None",
     tags: tuple[str, ...],
     place: Place,
     as_json: bool,
@@ -119,18 +137,22 @@ def tune(
     """
     from rlc_builder import best
     from rlc_builder.lessons import unknown_to
+    from rlc_builder.skills.recipe import candidate_layers
     from rlc_builder.teachers.reference import ReferenceTeacher
 
-    if keep_values and (layers or epochs):
-        raise click.UsageError("--keep-values fits nothing, so it takes neither --layers nor --epochs")
+    if keep_values and (layers or epochs or recipe):
+        raise click.UsageError("--keep-values fits nothing, so it takes neither --layers nor --epochs, nor a --recipe")
     problems = source.load(training=True).problems
-    with publishing(host, place, address, name, tags) as job, job.workshop() as shop:
+    with publishing(host, place, address, name, tags) as job, job.workshop(grading=Grading(grader=grader)) as shop:
         problems = problems if keep_values else unknown_to(job.start, problems)
         lessons = best.teacher_lessons(shop, problems, ReferenceTeacher()) if problems else []
         if keep_values:
             job.publish(best.retune(shop, job.start, lessons), as_json)
         else:
-            job.publish(best.refit(shop, job.start, best.Plan(layers, epochs or best.EPOCHS), lessons), as_json)
+            stepwise = recipe == "stepwise" if recipe else not job.start.manifest.skills
+            layers = layers or ([] if stepwise else candidate_layers(shop.decoder.anatomy.num_layers))
+            plan = best.Plan(layers, epochs or best.EPOCHS, stepwise=stepwise)
+            job.publish(best.refit(shop, job.start, plan, lessons), as_json)
 
 
 @click.command()
@@ -144,6 +166,7 @@ def tune(
 @click.option("--epochs", type=click.IntRange(1), default=3, help="Of the classifier.")
 @click.option("--learning-rate", type=click.FloatRange(0, min_open=True), default=2e-5, help="Of the classifier.")
 @click.option("--force", is_flag=True, help="Publish it even if it does no better than always using the bank.")
+@grader_option
 @tags_option
 @place_options
 @json_option
@@ -156,6 +179,7 @@ def router(
     epochs: int,
     learning_rate: float,
     force: bool,
+    grader: "CustomGrader | None",
     tags: tuple[str, ...],
     place: Place,
     as_json: bool,
@@ -164,12 +188,13 @@ def router(
     from rlc_builder import router as routing
 
     problems = source.load(training=True).problems
-    with publishing(host, place, address, name, tags) as job, job.workshop() as shop:
+    with publishing(host, place, address, name, tags) as job, job.workshop(grading=Grading(grader=grader)) as shop:
         labels = routing.label(shop, job.start, problems)
         if classifier:
             trained = routing.train_classifier(labels, classifier, shop.decoder.anatomy.device, epochs, learning_rate)
         else:
-            states = routing.prompt_states(shop, labels.questions, job.start.manifest.layer)
+            manifest = job.start.manifest
+            states = routing.prompt_states(shop, labels.questions, manifest.layer, bool(manifest.skills))
             trained = routing.train_linear(states, labels.rescued)
         note(f"{labels.rescued.count(True)} rescued, {labels.rescued.count(False)} destroyed. The router {trained}")
         if trained.gain <= 0 and not force:

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from rlc_evaluator.problems import Problem
 
 _HOSTS = 2
-_LAYER = 18
 _EPOCHS = 2
 _COLUMN = 44
 
@@ -105,7 +104,7 @@ def _service(folder: Path) -> Iterator[str]:
 
 
 def _build(problems: Sequence["Problem"], target: str) -> str:
-    """The default recipe, cut down to fit in minutes: one layer, a short fit, and no tuning."""
+    """The default recipe, cut down to fit in minutes: a short fit, and no problems held out."""
     from rlc_builder.best import Plan, fit_bank, teacher_lessons
     from rlc_builder.teachers.reference import ReferenceTeacher
     from rlc_builder.workshop import Workshop
@@ -114,7 +113,7 @@ def _build(problems: Sequence["Problem"], target: str) -> str:
     host = Host("demo", batch_size=64)
     decoder = host.load()
     with host.running(decoder, cached=False) as runner, BankClient(target) as service:
-        shop, plan = Workshop(decoder, runner), Plan([_LAYER], _EPOCHS, tune=False, confirm=False)
+        shop, plan = Workshop(decoder, runner), Plan(epochs=_EPOCHS, confirm=False)
         bank = fit_bank(shop, teacher_lessons(shop, problems, ReferenceTeacher()), plan, {"teacher": "reference"})
         return service.publish(bank, "word-problems").address
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rlc_cli.grading import Grading
 from rlc_cli.options import bundle
 from rlc_cli.shell import note
 
@@ -41,19 +42,20 @@ class Host:
         return Decoder(*load_model(self.model, device=self.device or device, **options), self.batch_size)
 
     @contextmanager
-    def running(self, decoder: "Decoder", cached: bool = True) -> Iterator["Runner"]:
+    def running(self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None) -> Iterator["Runner"]:
         from rlc_client.folders import cache_folder
         from rlc_client.models import default_max_new_tokens
         from rlc_evaluator.grading import Grader
         from rlc_evaluator.journal import Journal
         from rlc_evaluator.runs import Runner
 
+        grading = grading or Grading()
         budget = self.max_new_tokens or default_max_new_tokens(decoder.anatomy.model)
         with (
             closing(Journal(cache_folder("journals") / "answers.db" if cached else None)) as journal,
             Grader() as grader,
         ):
-            yield Runner(budget, grader, journal)
+            yield Runner(budget, grader, journal, grading.task, grading.grader)
 
 
 _MODEL = "A hub id, a folder, a .gguf file, or `demo`."
@@ -63,7 +65,7 @@ _RUNNING = (
     click.option("--trust-remote-code", is_flag=True, help="Run the code that comes with the model."),
     click.option("--batch-size", type=click.IntRange(1), default=Host.batch_size, help="Problems decoded at once."),
     click.option("--max-new-tokens", type=click.IntRange(1), help="Default: 4096, or 256 for `demo`."),
-    click.option("--system-prompt", help="Default: the bank's, or one that asks for steps and a boxed answer."),
+    click.option("--system-prompt", help="Default: the bank's, or one that suits the task."),
 )
 host_options = bundle("host", Host, click.option("--model", required=True, help=_MODEL), *_RUNNING)
 target_options = bundle(

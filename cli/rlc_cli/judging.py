@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 import click
 
 from rlc_cli import hosting, reading, rivals
+from rlc_cli.grading import Grading, grading_options
 from rlc_cli.options import Decorator
 from rlc_cli.place import Place, place_options
 from rlc_cli.shell import json_option, note, report, table
 
 if TYPE_CHECKING:
-    from rlc_client import BankClient
+    from rlc_client import Bank, BankClient
     from rlc_evaluator.comparison import Comparison
 
 ARMS = (
@@ -26,22 +27,27 @@ ARMS = (
     "mean-value",
     "shuffled-values",
     "random",
+    "shared-only",
     "few-shot",
+    "retrieved-examples",
     "teacher",
     *rivals.ARMS,
 )
 
 
-def _arm_names(text: str | None, banked: bool, routed: bool, promoting: bool, rival: rivals.Rivals) -> list[str]:
+def _arm_names(text: str | None, bank: "Bank | None", promoting: bool, rival: rivals.Rivals) -> list[str]:
     """Always with `native`, which every arm is compared with, and for a promotion with the arm that hosts get."""
-    usual = ["bank"] * banked + ["router"] * routed
+    from rlc_client.routers import has_router
+
+    possible = {"router": bool(bank and has_router(bank)), "shared-only": bool(bank and bank.manifest.skills)}
+    usual = ["bank"] * bool(bank) + ["router"] * possible["router"]
     asked = (
         [*usual, *(name for name in rivals.BASELINES if not rival.lacks(name))]
         if text is None
         else [name.strip().lower().replace("_", "-") for name in text.split(",")]
     )
     if asked == ["all"]:
-        asked = [name for name in ARMS if (name != "router" or routed) and not rival.lacks(name)]
+        asked = [name for name in ARMS if possible.get(name, True) and not rival.lacks(name)]
     if unknown := [name for name in asked if name not in ARMS]:
         raise click.UsageError(f"there is no arm {unknown[0]!r}; there are {', '.join(ARMS)}, and all")
     if wanting := [name for name in asked if rival.lacks(name)]:
@@ -76,6 +82,7 @@ def _output_option(*names: str, help: str) -> Decorator:
     "--promote", metavar="TAG", help="Record the result on the version; move TAG to it if it gains significantly."
 )
 @click.option("--no-cache", is_flag=True, help="Neither reuse answers nor keep them.")
+@grading_options
 @hosting.override_options
 @rivals.rival_options
 @hosting.tutor_options
@@ -91,6 +98,7 @@ def evaluate(
     out: Path | None,
     promote: str | None,
     no_cache: bool,
+    grading: Grading,
     overrides: hosting.Overrides,
     rival: rivals.Rivals,
     tutor: hosting.Tutor,
@@ -109,6 +117,7 @@ def evaluate(
         )
     if out:
         check_writable(out)
+    source = grading.reading(source)
     found, shots, calibration = source.load(), source.beside(examples), source.beside(rival.calibration)
     problems = found.problems
     with ExitStack() as stack:
@@ -119,19 +128,23 @@ def evaluate(
         from rlc_builder.feedback import teacher_arm
         from rlc_builder.workshop import Workshop
         from rlc_client.corrector import Corrector
-        from rlc_client.routers import has_router
         from rlc_evaluator.arms import Arms
         from rlc_evaluator.baselines.making import Baselines
         from rlc_evaluator.comparison import run_arms
         from rlc_evaluator.report import render_report
+        from rlc_evaluator.tasks import task_for_grading
 
-        names = _arm_names(arms, bool(bank), bool(bank and has_router(bank)), bool(promote), rival)
+        names = _arm_names(arms, bank, bool(promote), rival)
+        grading = grading.told(task_for_grading(problems, bank.manifest if bank else None))
+        assert grading.task
         if not promote:
             changes = found.overrides(bank.manifest if bank else None, **changes)
+        if not bank and changes["system_prompt"] is None:
+            changes["system_prompt"] = grading.task.prompt(problems)
         decoder = host.load()
         corrector = Corrector.on(decoder, bank, use_router=False, strict=True, **changes)
-        runner = stack.enter_context(host.running(decoder, cached=not no_cache))
-        maker = Arms(corrector, problems, shots)
+        runner = stack.enter_context(host.running(decoder, not no_cache, grading))
+        maker = Arms(corrector, problems, shots, grading.task)
         made = {name: maker.make(name) for name in names if name not in ("teacher", *rivals.ARMS)}
         handing = any(name in rivals.HANDING for name in names)
         payers = 1 + (handing and bool(rival.large_url) and "teacher" in names and tutor.teacher != "reference")
@@ -147,6 +160,7 @@ def evaluate(
 
         data, text = comparison.as_dict(), _summary(comparison)
         data |= {"system_prompt": corrector.system_prompt, "settings": corrector.settings.model_dump()}
+        data["task"] = str(grading.task)
         if out:
             write_rows(out, map(json.loads, comparison.lines()))
         if page:

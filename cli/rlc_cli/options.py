@@ -9,12 +9,17 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 def bundle(name: str, kind: Any, *options: Decorator) -> Decorator:
-    """Adds `options` to a command, and passes them as the argument `name`: a dataclass with a field for each."""
+    """Adds `options` to a command, and passes them as the argument `name`: a dataclass with a field for each.
+
+    A field that has no option keeps its default.
+    """
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(command)
         def bundled(**given: Any) -> Any:
-            value = kind(**{field.name: given.pop(field.name) for field in dataclasses.fields(kind)})
+            value = kind(
+                **{field.name: given.pop(field.name) for field in dataclasses.fields(kind) if field.name in given}
+            )
             return command(**given, **{name: value})
 
         decorated: Callable[..., Any] = bundled

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rlc_cli.grading import Grading
 from rlc_cli.hosting import Host
 from rlc_cli.place import Place, described
 from rlc_cli.shell import note, report
@@ -56,10 +57,10 @@ class Job:
         return self.parent
 
     @contextmanager
-    def workshop(self, foreign: bool = False) -> Iterator["Workshop"]:
+    def workshop(self, foreign: bool = False, grading: Grading | None = None) -> Iterator["Workshop"]:
         """Its scratch folder outlives a failure, for the next run of the same command to go on from.
 
-        The model must be the parent's, unless it is `foreign`.
+        The model must be the parent's, unless it is `foreign`. The task is the parent's, unless `grading` has one.
         """
         from filelock import FileLock, Timeout
 
@@ -70,6 +71,7 @@ class Job:
         from rlc_client.probe import check_fit
         from rlc_client.steps import choose_system_prompt
         from rlc_evaluator.journal import digest
+        from rlc_evaluator.tasks import Task
 
         decoder = self.host.load(own_device())
         if self.parent and not foreign:
@@ -81,8 +83,9 @@ class Job:
             lock.acquire(timeout=0)
         except Timeout:
             note(f"Waiting for another build of {self.name}")
-        with lock, self.host.running(decoder) as runner:
-            yield Workshop(decoder, runner, prompt, Scratch(folder), self.team)
+        with lock, self.host.running(decoder, grading=grading) as runner:
+            shop = Workshop(decoder, runner, prompt, Scratch(folder), self.team)
+            yield shop.for_task(Task.stored(self.parent.manifest)) if self.parent else shop
             shutil.rmtree(folder, ignore_errors=True)
 
     def publish(self, contents: "Contents", as_json: bool) -> None:

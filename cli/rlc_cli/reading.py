@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rlc_cli.grading import Grading, grading_options
 from rlc_cli.options import Decorator, bundle
 from rlc_cli.shell import json_option, note, report, say
 
@@ -30,6 +31,7 @@ class Source:
     encoding: str | None = None
     decimal_mark: str | None = None
     skip_bad_rows: bool = False
+    json_golds: bool = False
 
     def load(self, training: bool = False) -> "ProblemSet":
         """For `training`, a bare `gsm8k` is its training split. Without any name, there are no problems."""
@@ -100,12 +102,14 @@ def problems(source: Source, out: Path | None, as_json: bool) -> None:
     end in a range, such as [:500]. The format and the fields that were found go to standard error.
     """
     from rlc_evaluator.rows.writing import write_rows
+    from rlc_evaluator.tasks import Task
 
     if out and out.exists() and any(Path(name).exists() and out.samefile(name) for name in source.names):
         raise click.UsageError(f"--out {out} would replace the file that is read, and lose its other fields")
     found = source.load()
     for reading in found.readings:
         note(reading)
+    note(f"Task: {Task.of(found.problems)}")
     if found.instruction and found.strengths:
         note(f"Instruction: {found.instruction}\nThe paper's strengths: {found.strengths[0]} and {found.strengths[1]}")
     rows = [dataclasses.asdict(problem) for problem in found.problems]
@@ -123,19 +127,27 @@ def problems(source: Source, out: Path | None, as_json: bool) -> None:
 )
 @click.option("--output-field", metavar="NAME", help="The field with the model's text, if its name is unusual.")
 @_answer_field
+@grading_options
 @_sheet
 @_encoding
 @_decimal_mark
 @json_option
-def grade(file: Path, time_limit: float, output_field: str | None, as_json: bool, **layout: Any) -> None:
-    """Grade rows of {"output", "answer"}, from any kind of file that problems are read from."""
-    from rlc_evaluator.grading import Grader
-    from rlc_evaluator.outputs import read_outputs
-    from rlc_evaluator.rows import Layout
+def grade(
+    file: Path, time_limit: float, output_field: str | None, grading: Grading, as_json: bool, **layout: Any
+) -> None:
+    """Grade rows of {"output", "answer"}, from any kind of file that problems are read from.
 
-    pairs = read_outputs(file, Layout(**layout), output_field)
+    Without --task, each gold is graded as the kind that it looks like.
+    """
+    from rlc_evaluator.grading import Grader, grade_as
+    from rlc_evaluator.outputs import read_outputs
+    from rlc_evaluator.problems import Problem
+    from rlc_evaluator.rows import Layout
+    from rlc_evaluator.tasks import ANY
+
+    pairs = read_outputs(file, Layout(**layout, json_golds=grading.json_golds), output_field)
     with Grader(time_limit) as grader:
-        grades = [grader.grade(output, gold) for output, gold in pairs]
+        grades = [grade_as(grading.task or ANY, grader, out, Problem("", gold), grading.grader) for out, gold in pairs]
     correct, late = sum(each.correct for each in grades), [n for n, each in enumerate(grades) if each.timed_out]
     data = {
         "verdicts": [each.correct for each in grades],

@@ -69,7 +69,7 @@ def share(
 
 def note_side_effects(service: "BankClient", source: "Manifest", made: "Manifest") -> None:
     if any(name.startswith("router/") for name in source.attachments):
-        fate = "came along" if made.attachments else "stayed behind"
+        fate = "came along" if made.shared_from else "stayed behind"
         note(f"warning: the router, trained on {source.model}, {fate}; `rlc router` trains one for {made.model}")
     if len({(each.model, each.layer) for each in service.versions() if each.name == made.name}) > 1:
         note(f"Several namespaces have a bank {made.name}: give its full address, or a tag that only one of them has.")

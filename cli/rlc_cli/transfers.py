@@ -114,9 +114,11 @@ def merge(addresses: tuple[str, ...], name: str, tags: tuple[str, ...], place: P
     with place.connect() as service:
         sources = [service.manifest(address) for address in addresses]
         manifest = compare.merge(service, [source.address for source in sources], name, tags=tags)
-    if len({(source.centre, source.system_prompt) for source in sources}) > 1:
+    if not manifest.skills and len({(source.centre, source.system_prompt) for source in sources}) > 1:
         note("warning: their centres or prompts differ and the first one's were kept; run `rlc tune` on the result")
-    if any(source.attachments for source in sources):
+    if manifest.skills and len({source.system_prompt for source in sources}) > 1:
+        note("Their system prompts differ, and the first one's was kept")
+    if any(file.startswith("router/") for source in sources for file in source.attachments):
         note("warning: routers are not merged; run `rlc router` on the result")
     report(as_json, described(manifest), manifest.address)
 

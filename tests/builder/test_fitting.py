@@ -13,7 +13,7 @@ from rlc_builder.likelihood import Likelihood
 from rlc_builder.pruning import drop_harmful, merge_duplicates
 from rlc_builder.scratch import Scratch
 from rlc_builder.tuning import tune_by_likelihood
-from rlc_builder.validation import Validation
+from rlc_builder.validation import Validation, clearly_best
 from rlc_builder.values import nearest
 from rlc_client.models import weights_digest
 from rlc_evaluator.generated import generate_problems
@@ -120,6 +120,11 @@ def test_entries_are_dropped_only_if_held_out_loss_falls(fitted):
     assert validation.loss(drop_harmful(bank, harm, validation)) <= validation.loss(bank)
 
 
+def test_a_difference_that_rounding_could_make_decides_nothing():
+    for losses, chosen in (((273.35, 273.32), 0), ((273.32, 273.35), 0), ((273.3, 272.0, 271.99), 1)):
+        assert clearly_best(range(len(losses)), losses.__getitem__) == chosen
+
+
 def test_near_duplicates_merge_but_every_problem_keeps_an_entry():
     keys = np.array([[1, 0], [0, 1], [1, 0.001], [-1, 0], [0.001, 1]], np.float32)
     values, evidence = np.arange(10).reshape(5, 2), [Evidence(problem=name) for name in "aabbc"]
@@ -151,11 +156,16 @@ def test_copies_of_a_question_stay_on_one_side_of_the_split():
         carve([Lesson(Problem("same", "1"), "1")] * 20)
 
 
-def test_a_banks_evidence_gives_back_all_its_lessons_and_its_layer_is_the_best_tried(tiny, grader):
-    bank = best.fit_bank(workshop(tiny, grader), LESSONS, best.Plan([1, -3], epochs=1), {})
+@pytest.mark.parametrize("stepwise", [False, True])
+def test_a_banks_evidence_gives_back_all_its_lessons_and_its_layer_is_the_best_tried(tiny, grader, stepwise):
+    bank = best.fit_bank(workshop(tiny, grader), LESSONS, best.Plan([1, -3], epochs=1, stepwise=stepwise), {})
     assert sorted((each.problem.question, each.text) for each in lessons_in(bank.entries.evidence)) == sorted(
         (each.problem.question, each.text) for each in LESSONS
     )
     losses = dict(part.split(": ") for part in bank.manifest.origin["layer_losses"].split(", "))
-    assert (set(losses), str(bank.manifest.layer)) == ({"1", "3"}, min(losses, key=lambda layer: float(losses[layer])))
-    assert bank.manifest.centre and bank.manifest.probe and "of 4 right" in bank.manifest.origin["validation"]
+    assert (set(losses), str(bank.manifest.layer)) == (
+        {"1", "3"},
+        clearly_best(losses, lambda layer: float(losses[layer])),
+    )
+    assert (bool(bank.manifest.centre), bank.manifest.format) == (stepwise, 1 if stepwise else 2)
+    assert bank.manifest.probe and "of 4 right" in bank.manifest.origin["validation"]

@@ -56,7 +56,7 @@ def stranger(grader):
 @pytest.fixture(scope="module")
 def bank(home):
     """Its threshold lets through about half of the steps, so that a wrong one would show."""
-    fitted = fit_bank(home, BUILT_FROM, Plan([2], epochs=1, tune=False, confirm=False), {})
+    fitted = fit_bank(home, BUILT_FROM, Plan([2], epochs=1, tune=False, confirm=False, stepwise=True), {})
     settings = fitted.manifest.settings.replace(top_k=3, alpha_process=4, alpha_result=2)
     best = [each.best_similarity for each in LocalBank(fitted).lookup(queries(record(home, UNSEEN, 2)), settings)]
     return fitted.derive(name="math", version=1, settings=settings.replace(threshold=np.quantile(best, 0.5001) + 1e-3))

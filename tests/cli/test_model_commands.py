@@ -37,11 +37,11 @@ def problems_in(service, address):
     return {item.problem for item in service.open(address).evidence()}
 
 
-def test_a_bank_is_built_extended_refined_and_tuned(rlc, service, train, name, tmp_path):
-    built = rlc(
-        "build", "--problems", train, "--limit", 16, "--name", name, "--layer", -4, "--epochs", 1, "--tag", "new"
-    )
-    assert (built["address"], built["origin"]["recipe"], built["tags"]) == (f"tiny/2/{name}:1", "best", ["new"])
+@pytest.mark.parametrize("recipe", ["best", "stepwise"])
+def test_a_bank_is_built_extended_refined_and_tuned_and_keeps_its_format(rlc, service, train, name, tmp_path, recipe):
+    options = ["--name", name, "--layer", -4, "--epochs", 1, "--tag", "new"] + ["--recipe", recipe] * (recipe != "best")
+    built = rlc("build", "--problems", train, "--limit", 16, *options)
+    assert (built["address"], built["origin"]["recipe"], built["tags"]) == (f"tiny/2/{name}:1", recipe, ["new"])
     extended = rlc("build", "--problems", train, "--extend", name, "--epochs", 1)
     assert (extended["parent"], extended["version"]) == (built["address"], 2)
     assert problems_in(service, name) == {problem.question for problem in PROBLEMS}
@@ -53,9 +53,39 @@ def test_a_bank_is_built_extended_refined_and_tuned(rlc, service, train, name, t
     retuned = rlc("tune", "--bank", name, "--keep-values")
     assert (retuned["content_hash"], retuned["parent"]) == (refined["content_hash"], refined["address"])
     assert rlc("tune", "--bank", name, "--layers", "0,1", "--epochs", 1)["layer"] in (0, 1)
+    assert {bool(each.skills) for each in service.versions() if each.name == name} == {recipe == "best"}
     with pytest.raises(router.TooFewLabels):
         rlc("router", "--bank", built["address"], "--problems", train)
     assert not [path for path in (tmp_path / "cache" / "builds").iterdir() if path.is_dir()]
+
+
+def test_labels_are_built_graded_and_extended_with_math_from_rows_alone(common, rlc, service, train, name, tmp_path):
+    table = tmp_path / "tickets.csv"
+    table.write_text(
+        "text,category\n" + "".join(f"{word} {n},is_{word}\n" for n in range(6) for word in ("up", "down"))
+    )
+    fields = ["--problems", table, "--question-field", "text", "--answer-field", "category"]
+    done = invoke("rlc", "build", *common, *fields, "--name", name, "--epochs", 1)
+    assert "Task: label, told from the golds" in done.stderr
+    manifest = service.manifest(name)
+    assert (manifest.task, manifest.layer) == ("label", 1) and manifest.system_prompt.endswith("is_down, is_up.")
+    assert {item.corrected_step for item in service.open(name).evidence()} == {"is_up", "is_down"}
+    assert "label (shift 0.000)" in invoke("rlc-bank", "show", name, *common[2:4]).stdout
+
+    (tmp_path / "label_checks.py").write_text("def lenient(output, gold):\n    return gold == 'is_up'\n")
+    options = ["--bank", name, "--limit", 4]
+    result = rlc("eval", *fields, *options, "--arms", "bank,shared-only,retrieved-examples,few-shot,shuffled-values")
+    assert result["task"] == "label" and result["arms"]["shared-only"]["bank_rate"] == 1
+    graded = rlc("eval", *fields, *options, "--grader", f"{tmp_path / 'label_checks.py'}:lenient", "--task", "text")
+    assert (graded["task"], [arm["correct"] for arm in graded["arms"].values()]) == ("text", [2, 2])
+
+    extended = rlc("build", "--problems", train, "--extend", name, "--epochs", 1)
+    assert (extended["task"], [skill["task"] for skill in extended["skills"]]) == ("label+math", ["math", "label"])
+
+
+def test_tune_gives_a_stepwise_bank_skills_only_when_asked(rlc, train, name):
+    rlc("build", "--problems", train, "--limit", 9, "--name", name, "--layer", 2, "--epochs", 1, "--recipe", "stepwise")
+    assert rlc("tune", "--bank", name, "--layer", 2, "--epochs", 1, "--recipe", "best")["skills"]
 
 
 def test_the_papers_recipe_keeps_the_papers_settings_and_extends_by_appending(rlc, train, name):
@@ -66,7 +96,10 @@ def test_the_papers_recipe_keeps_the_papers_settings_and_extends_by_appending(rl
     assert (origin["recipe"], origin["uncertainty_threshold"]) == ("paper", built["origin"]["uncertainty_threshold"])
 
 
-def test_two_ranks_share_the_teachers_calls_and_publish_the_bank_that_one_would(rlc, common, service, train, name):
+@pytest.mark.parametrize("recipe", ["best", "stepwise"])
+def test_two_ranks_share_the_teachers_calls_and_publish_the_bank_that_one_would(
+    rlc, common, service, train, name, recipe
+):
     solutions = {problem.question: worked_text(problem) for problem in PROBLEMS}
 
     def teacher(body):
@@ -74,7 +107,7 @@ def test_two_ranks_share_the_teachers_calls_and_publish_the_bank_that_one_would(
             next(text for question, text in solutions.items() if question in body["messages"][0]["content"])
         )
 
-    options = ["--problems", train, "--layers", "1,2", "--epochs", 1]
+    options = ["--problems", train, "--layers", "1,2", "--epochs", 1, "--recipe", recipe]
     with scripted_api(teacher) as (url, received):
         launch = [
             "--nproc-per-node",
@@ -122,10 +155,10 @@ def test_every_arm_runs_on_one_budget_and_is_written_out(rlc, service, train, na
     service.publish(tiny_bank(), name)
     options = ["--problems", train, "--limit", 3, "--bank", name, "--arms", "all"]
     result = rlc("eval", *options, "--out", tmp_path / "rows", "--report", tmp_path / "page")
-    assert len(result["arms"]) == 9
+    assert len(result["arms"]) == 10
     assert all(arm["total"] == 3 and arm["tokens"] <= 12 for arm in result["arms"].values())
     assert "no evidence" in result["verdict"] and result["verdict"] in (tmp_path / "page").read_text()
-    assert len((tmp_path / "rows").read_text().splitlines()) == 27
+    assert len((tmp_path / "rows").read_text().splitlines()) == 30
     assert rlc("eval", *options) == result  # the seconds too: nothing ran again
     with pytest.raises(click.UsageError, match="no arm 'magic'"):
         rlc("eval", *options[:-1], "magic")

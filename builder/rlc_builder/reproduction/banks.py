@@ -50,7 +50,7 @@ class Banks:
             if classifier:
                 trained = router.train_classifier(labels, classifier, shop.decoder.anatomy.device)
             else:
-                states = router.prompt_states(shop, labels.questions, bank.manifest.layer)
+                states = router.prompt_states(shop, labels.questions, bank.manifest.layer, bool(bank.manifest.skills))
                 trained = router.train_linear(states, labels.rescued)
             _log.info("The router %s", trained)
             return router.with_router(contents, trained, "classifier" if classifier else "linear")

@@ -74,7 +74,7 @@ class Bank(_Section):
 
     name: Annotated[str, BeforeValidator(lambda name: check_name(str(name)))]
     problems: Sources
-    recipe: Literal["paper", "best"] = "paper"
+    recipe: Literal["paper", "best", "stepwise"] = "paper"
     layer: int = -4
     epochs: PositiveInt = 3
     address: str | None = None

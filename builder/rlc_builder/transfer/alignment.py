@@ -14,7 +14,7 @@ from rlc_builder.transfer.recording import Recording, queries
 from rlc_builder.transfer.ridge import Ridge
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
-from rlc_proto.retrieval import Correction, Index
+from rlc_proto.retrieval import ALWAYS, Correction, index_of
 from rlc_proto.sharing import Target
 from rlc_proto.statemap import MapHeader, StateMap
 from rlc_proto.vectors import Floats
@@ -52,6 +52,9 @@ class _Pairs(NamedTuple):
     target: Floats
     kinds: NDArray[np.intp]
 
+    def reversed(self) -> "_Pairs":
+        return _Pairs(self.target, self.source, self.kinds)
+
     def centred(self) -> tuple[Floats, Floats]:
         """Less the mean of their kind."""
         source, target = self.source.copy(), self.target.copy()
@@ -82,6 +85,11 @@ def fit_map(bank: Contents, source: Recording, target: Recording) -> tuple[State
     trial, final = (
         StateMap(header, *each, value_map, np.empty((2, 0), np.float32)) for each in (trial_keys, final_keys)
     )
+    if bank.manifest.skills:
+        trial_back, final_back, _ = _fit_keys(*(pairs.reversed() for pairs in keys))
+        values_back, _ = _fit_values(*(pairs.reversed() for pairs in values))
+        trial = dataclasses.replace(trial, back=(*trial_back, values_back))
+        final = dataclasses.replace(final, back=(*final_back, values_back))
 
     # A query must not find the entries of its own problem.
     rest = without(bank, held_problems)
@@ -100,19 +108,21 @@ def fit_map(bank: Contents, source: Recording, target: Recording) -> tuple[State
 def mapped(bank: Contents, state_map: StateMap) -> Contents:
     """What the service makes of a bank and a map."""
     manifest = state_map.manifest(bank.manifest, Target(model=state_map.header.target.model))
-    return Contents(manifest, state_map.entries(bank.entries))
+    return Contents.collect(manifest, state_map.parts(bank.manifest, [bank.entries], bank.attachments.__getitem__))
 
 
 def _key_pairs(source: Recording, target: Recording, numbers: Sequence[int]) -> _Pairs:
-    later = np.concatenate([np.arange(len(source.states[number])) > 0 for number in numbers])
-    ours, theirs = (queries([side.states[number] for number in numbers]) for side in (source, target))
+    skills = bool(source.manifest.skills)
+    later = np.concatenate([np.arange(1 if skills else len(source.states[number])) > 0 for number in numbers])
+    ours, theirs = (queries([side.states[number] for number in numbers], skills) for side in (source, target))
     return _Pairs(ours, theirs, later.astype(np.intp))
 
 
 def _value_pairs(source: Recording, target: Recording, numbers: Sequence[int]) -> _Pairs:
     """The states that process and result vectors are added to."""
-    later = np.concatenate([np.arange(len(source.states[number])) > 0 for number in numbers])
-    ours, theirs = (np.concatenate([side.states[n] for n in numbers]) for side in (source, target))
+    steps = slice(1 if source.manifest.skills else 0, None)
+    later = np.concatenate([np.arange(len(source.states[number][steps])) > 0 for number in numbers])
+    ours, theirs = (np.concatenate([side.states[n][steps] for n in numbers]) for side in (source, target))
     return _Pairs(
         ours.reshape(2 * len(later), -1), theirs.reshape(2 * len(later), -1), (2 * later[:, None] + [0, 1]).ravel()
     )
@@ -152,7 +162,5 @@ def _explained(errors: Floats, deviations: Floats) -> float:
 
 def _retrieve(bank: Contents, states: Floats) -> list[Correction]:
     """Whatever the threshold."""
-    lookups = Index(bank.entries, bank.manifest.centre_vector).lookup(
-        states, bank.manifest.settings.replace(threshold=-2)
-    )
+    lookups = index_of(bank).lookup(states, bank.manifest.settings.replace(threshold=ALWAYS))
     return [lookup.correction for lookup in lookups if lookup.correction]

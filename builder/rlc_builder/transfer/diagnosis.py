@@ -14,7 +14,7 @@ from rlc_builder.transfer.replaying import replay_keys
 from rlc_builder.workshop import Workshop
 from rlc_client.probe import agreement, probe_agreement
 from rlc_proto.contents import Contents
-from rlc_proto.retrieval import Index
+from rlc_proto.retrieval import index_of
 from rlc_proto.vectors import Floats
 
 _KEYS = 128
@@ -56,9 +56,10 @@ def diagnose(shop: Workshop, source: Contents, move: Moved, lessons: Sequence[Le
     """`problems` says where the `lessons` are from."""
     moved = move.bank
     manifest, settings = moved.manifest, moved.manifest.settings
-    states = queries(record(shop, lessons, manifest.layer))
+    skills = bool(manifest.skills)
+    states = queries(record(shop, lessons, manifest.layer, skills), skills)
     rest = without(moved, [lesson.problem for lesson in lessons])
-    lookups = Index((rest if len(rest.entries) else moved).entries, manifest.centre_vector).lookup(states, settings)
+    lookups = index_of(rest if len(rest.entries) else moved).lookup(states, settings)
     hit_rate = float(np.mean([lookup.correction is not None for lookup in lookups]))
     everyday_rate = float(np.mean(everyday_similarities(shop, moved) >= settings.threshold))
     agrees, size, source_size = _agreement(shop, moved), _size(moved, states), _size(source, source.entries.keys)
@@ -96,8 +97,9 @@ def _agreement(shop: Workshop, bank: Contents) -> float | None:
     evidence = bank.entries.evidence
     known = [row for row, item in enumerate(evidence) if item.problem.strip()]
     sample = bank.entries.take(random.Random(0).sample(known, min(len(known), _KEYS)))
-    rows, ours = replay_keys(shop, sample.evidence, bank.manifest.layer)
-    first = np.array([not sample.evidence[row].prefix for row in rows], bool)
+    skills = bool(bank.manifest.skills)
+    rows, ours = replay_keys(shop, sample.evidence, bank.manifest.layer, skills)
+    first = np.array([skills or not sample.evidence[row].prefix for row in rows], bool)
     if kinds := [kind for kind in (first, ~first) if kind.sum() > 2]:
         found = [agreement(ours[kind], sample.keys[rows][kind]) for kind in kinds]
         return float(np.average(found, weights=[kind.sum() for kind in kinds]))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rlc_builder.best import EPOCHS, Plan, refit
+from rlc_builder.best import EPOCHS, Plan, is_fitted, refit
 from rlc_builder.lessons import LEAST_PROBLEMS, count_problems
 from rlc_builder.transfer.alignment import Alignment, fit_map, mapped
 from rlc_builder.transfer.recording import Recording, record
@@ -57,11 +57,16 @@ def record_source(shop: Workshop, bank: Contents, problems: Sequence[Problem] = 
     found = [*evidence_texts(bank), *answered(shop, problems)]
     own = list({(text.problem.question, text.text): text for text in found}.values())
     texts = [*own, *everyday_texts(shop)]
-    return Recording(bank.manifest, texts, len(own), record(shop, texts, bank.manifest.layer))
+    return Recording(
+        bank.manifest, texts, len(own), record(shop, texts, bank.manifest.layer, bool(bank.manifest.skills))
+    )
 
 
 def check_recording(bank: Manifest, source: Recording) -> None:
-    ours, theirs = (f"{each.model}/{each.layer} (width {each.width})" for each in (bank, source.manifest))
+    ours, theirs = (
+        f"{each.model}/{each.layer} (width {each.width}{', with skills' * bool(each.skills)})"
+        for each in (bank, source.manifest)
+    )
     if ours != theirs:
         raise InvalidInput(f"the source's states are of {theirs}, and the bank is of {ours}")
 
@@ -70,7 +75,8 @@ def align(shop: Workshop, bank: Contents, source: Recording, layer: int | None =
     """The second half: this model reads the same texts, and the bank goes through maps between the two."""
     check_recording(bank.manifest, source)
     layer = matching_layer(bank.manifest, shop.decoder.anatomy.num_layers, layer)
-    target = Recording(shop.manifest(layer), source.texts, source.own, record(shop, source.texts, layer))
+    states = record(shop, source.texts, layer, bool(bank.manifest.skills))
+    target = Recording(shop.manifest(layer), source.texts, source.own, states)
     state_map, alignment = fit_map(bank, source, target)
     return Moved("align", mapped(bank, state_map), state_map, alignment)
 
@@ -88,7 +94,7 @@ def replay(shop: Workshop, bank: Contents, layers: Sequence[int] = (), epochs: i
     check_evidence(bank)
     source, depth = bank.manifest, shop.decoder.anatomy.num_layers
     layers = layers or [matching_layer(source, depth)]
-    if source.origin.get("recipe") != "best" and all(item.problem and item.guidance for item in bank.entries.evidence):
+    if not is_fitted(source) and all(item.problem and item.guidance for item in bank.entries.evidence):
         if len(layers) > 1 or epochs:
             raise InvalidInput(f"{source.address} has the paper's vectors: give one layer and no --epochs")
         return Moved("replay", replay_differences(shop, bank, resolve_layer(layers[0], depth)))

@@ -35,6 +35,7 @@ class Recording:
     """For each text, [steps, 2, width]: the state of the token before each step, and the step's mean state.
 
     The first `own` texts are of the bank's kind, and the rest everyday ones. `manifest` names model and layer.
+    For a bank with skills, the question comes first, with its mean state in both places.
     """
 
     manifest: Manifest
@@ -63,7 +64,7 @@ class Recording:
         return tensorfile.encode(FORMAT, tensors, header.model_dump_json())
 
 
-def record(shop: Workshop, texts: Sequence[Lesson], layer: int) -> list[Floats]:
+def record(shop: Workshop, texts: Sequence[Lesson], layer: int, skills: bool = False) -> list[Floats]:
     """The states of a Recording. A text that does not fit in the model's context has no steps."""
     readings = Reader(shop).tokenize(texts)
     found: dict[int, Floats] = {}
@@ -71,6 +72,8 @@ def record(shop: Workshop, texts: Sequence[Lesson], layer: int) -> list[Floats]:
         for job, _, states in shop.decoder.states([reading.ids for reading in readings], [layer]):
             own, reading = states[layer].float(), readings[job]
             steps = [torch.stack([own[start - 1], own[start:end].mean(dim=0)]) for start, end in reading.steps]
+            if skills:
+                steps.insert(0, own[slice(*reading.question)].mean(dim=0).expand(2, -1))
             found[id(reading.lesson)] = torch.stack(steps).numpy()
             bar.update()
     if not all(np.isfinite(each).all() for each in found.values()):
@@ -79,6 +82,8 @@ def record(shop: Workshop, texts: Sequence[Lesson], layer: int) -> list[Floats]:
     return [found.get(id(text), nothing) for text in texts]
 
 
-def queries(states: Sequence[Floats]) -> Floats:
-    """[steps of all texts, width]: what a host would look up before each step."""
+def queries(states: Sequence[Floats], skills: bool = False) -> Floats:
+    """[steps of all texts, width]: what a host would look up before each step. For `skills`, once for each text."""
+    if skills:
+        return np.concatenate([each[:1, 0] for each in states])
     return np.concatenate([part for each in states for part in (each[:1, 0], each[:-1, 1])])

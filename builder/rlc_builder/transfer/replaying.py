@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from rlc_builder.guiding import noted_prompt
+from rlc_builder.lessons import Frame
 from rlc_builder.values import find_centre, nearest
 from rlc_builder.workshop import Workshop
 from rlc_client.steps import Codec
@@ -32,9 +33,12 @@ class _Span(NamedTuple):
     end: int
 
 
-def replay_keys(shop: Workshop, evidence: Sequence[Evidence], layer: int) -> tuple[list[int], Floats]:
-    """The numbers of those that fit in the model's context, and their keys."""
-    rows, means = _means(shop, [[_key_span(shop, item, [])] for item in evidence], layer, "Comparing states")
+def replay_keys(
+    shop: Workshop, evidence: Sequence[Evidence], layer: int, skills: bool = False
+) -> tuple[list[int], Floats]:
+    """The numbers of those that fit in the model's context, and their keys, for a bank with `skills` or without."""
+    spans = [[_question_span(shop, item) if skills else _key_span(shop, item, [])] for item in evidence]
+    rows, means = _means(shop, spans, layer, "Comparing states")
     return rows, means.reshape(len(rows), shop.decoder.anatomy.width)
 
 
@@ -76,6 +80,11 @@ def _step_tokens(codec: Codec, prefix: str, step: str) -> list[int]:
     before, whole = _written(codec, prefix), _written(codec, prefix + step)
     tokens = whole[len(before) :] if whole[: len(before)] == before else _written(codec, step)
     return tokens + ([] if "\n\n" in step.lstrip() else codec.stop_ids[:1])
+
+
+def _question_span(shop: Workshop, item: Evidence) -> _Span:
+    ids, question = Frame(shop.system_prompt).prompt(shop.decoder.codec, item.problem)
+    return _Span(tuple(ids), *question)
 
 
 def _key_span(shop: Workshop, item: Evidence, step: Sequence[int]) -> _Span:

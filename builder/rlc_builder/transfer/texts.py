@@ -7,21 +7,25 @@ from rlc_builder.abstention import ANSWER_TOKENS, everyday_prompts
 from rlc_builder.lessons import Lesson, lessons_in
 from rlc_builder.workshop import Workshop
 from rlc_client.decoder import Job
-from rlc_evaluator.problems import Problem, worked_text
+from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
 from rlc_evaluator.runs import corrector_arm
+from rlc_evaluator.tasks import REASONED
 from rlc_proto.contents import Contents
 
 _MOST_OF_THE_EVIDENCE = 2048
 
 
 def answered(shop: Workshop, problems: Sequence[Problem]) -> list[Lesson]:
-    """Each with its worked solution or, where it has none, with the plain model's answer, right or wrong."""
-    bare = [problem for problem in problems if not problem.solution]
+    """Each with its wanted text or, if that takes a solution and it has none, with the plain model's answer."""
+    task = shop.task
+    bare = [problem for problem in problems if not problem.solution and task.kind_of(problem.answer) in REASONED]
     arm = corrector_arm("native", shop.corrector(None))
     texts = shop.team.map(lambda share: [each.answer.text for each in shop.runner.run(arm, share)], bare)
     written = dict(zip(bare, texts, strict=True))
-    return [Lesson(problem, worked_text(problem) if problem.solution else written[problem]) for problem in problems]
+    return [
+        Lesson(problem, written[problem] if problem in written else task.wanted_text(problem)) for problem in problems
+    ]
 
 
 def evidence_texts(bank: Contents) -> list[Lesson]:

@@ -1,0 +1,103 @@
+"""One skill on its way from lessons to a bank: read, fitted without some of them, and then finished with those."""
+
+import random
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rlc_builder.abstention import calibrate
+from rlc_builder.lessons import Frame, Lesson, Reader, Reading, problem_numbers
+from rlc_builder.likelihood import Likelihood
+from rlc_builder.skills.fitting import SkillFit, first_parameters
+from rlc_builder.skills.framing import everyday_questions, two_framings, varied_frames
+from rlc_builder.skills.metric import answer_features, learn_metric, neighbours_as_if_new, reliability
+from rlc_evaluator.problems import Problem
+from rlc_proto.contents import Contents, Entries
+from rlc_proto.manifest import Settings, Skill
+from rlc_proto.skills import Metric, metric_name, terms_name
+
+SETTINGS = Settings(top_k=16, temperature=0.05, alpha_process=1, alpha_result=1)
+"""The same for every skill, so that merging changes none."""
+
+_FINISHING_PACE = 0.2
+_EVERYDAY_SHARE = 0.015
+
+
+class _Keyed(NamedTuple):
+    """The lessons `rows` as entries. `retrieved` [lessons, features] is what each of them finds among the others."""
+
+    rows: list[int]
+    metric: Metric
+    threshold: float
+    retrieved: Tensor
+
+
+class Draft:
+    """The problems that are `held` out take no part until `finish`."""
+
+    def __init__(
+        self, reader: Reader, lessons: Sequence[Lesson], held: Collection[Problem], layer: int, task: str
+    ) -> None:
+        self._reader, self._layer, self._task = reader, layer, task
+        frames = varied_frames(reader.shop.system_prompt, [each for each in lessons if each.problem not in held])
+        self._readings, self._keys = self._read(lessons, frames, "Reading lessons")
+        everyday = [Lesson(Problem(question, ""), "") for question in everyday_questions()]
+        self._everyday = self._read(everyday, frames, "Reading everyday prompts")[1]
+        self._held = [row for row, reading in enumerate(self._readings) if reading.lesson.problem in held]
+        self._features = answer_features([reading.ids[reading.steps[0][0] :] for reading in self._readings])
+        centred = self._features - self._features.mean(dim=0)
+        self._codes = centred / centred.norm(dim=1).mean().clamp_min(1e-6)
+        self._likelihood = Likelihood(reader, layer)
+        self._keyed = self._key(sorted(set(range(len(self._readings))) - set(self._held)))
+        rows = self._keyed.rows
+        self._weights = reliability(self._codes[rows], self._keyed.retrieved[rows])
+        training = [self._readings[row] for row in rows]
+        self._parameters = first_parameters(reader, training, layer, self._codes.shape[1])
+
+    def fit(self, epochs: int, label: str) -> None:
+        self._train(self._keyed.rows, epochs, 1.0, label)
+
+    def finish(self, epochs: int) -> None:
+        """The held-out lessons join. They are fitted gently, beside as many others, so that none is forgotten."""
+        if self._held:
+            others = random.Random(0).sample(self._keyed.rows, min(len(self._held), len(self._keyed.rows)))
+            self._keyed = self._key(list(range(len(self._readings))))
+            self._train([*self._held, *others], epochs, _FINISHING_PACE, "Fitting the held-out lessons")
+
+    @torch.no_grad()
+    def contents(self) -> Contents:
+        rows, metric, threshold, _ = self._keyed
+        process, result = self._parameters.values_of(self._codes[rows] * self._weights).chunk(2, dim=1)
+        evidence = [self._reader.summary(self._readings[row]) for row in rows]
+        entries = Entries(self._keys[:, rows].mean(dim=0).numpy(), process.numpy(), result.numpy(), evidence)
+        settings = SETTINGS.replace(threshold=threshold)
+        manifest = self._reader.shop.manifest(self._layer, settings=settings, skills=[Skill(task=self._task)])
+        files = {metric_name(0): metric.to_bytes(), terms_name(0): self._parameters.stored().to_bytes()}
+        return Contents(manifest, entries, files)
+
+    def _read(self, lessons: Sequence[Lesson], frames: Sequence[Frame], label: str) -> tuple[list[Reading], Tensor]:
+        """Each in one conversation, and its keys [2, lessons, width] in that and in another."""
+        reader = self._reader
+        first, second = two_framings(reader.shop.system_prompt, frames, len(lessons))
+        readings = reader.tokenize(lessons, first)
+        again = reader.tokenize([Lesson(reading.lesson.problem, "") for reading in readings], second)
+        reader.read([*reader.shop.team.mine(readings), *reader.shop.team.mine(again)], [self._layer], label)
+        return readings, torch.stack([reader.question_keys(each, self._layer) for each in (readings, again)])
+
+    def _key(self, rows: list[int]) -> _Keyed:
+        known = self._keys[:, rows], self._features[rows], self._everyday
+        owners = torch.tensor(problem_numbers(self._readings[row].lesson for row in rows))
+        near = neighbours_as_if_new(*known, owners, SETTINGS.top_k)
+        retrieved = torch.zeros_like(self._codes)
+        weights = (near.cosines / SETTINGS.temperature).softmax(dim=1)
+        retrieved[rows] = torch.nn.functional.embedding_bag(
+            near.ids, self._codes[rows], mode="sum", per_sample_weights=weights
+        )
+        threshold = calibrate(near.cosines[:, 0].numpy(), near.everyday.numpy(), _EVERYDAY_SHARE)
+        return _Keyed(rows, learn_metric(*known), threshold, retrieved)
+
+    def _train(self, rows: Sequence[int], epochs: int, pace: float, label: str) -> None:
+        readings, retrieved = [self._readings[row] for row in rows], self._keyed.retrieved[list(rows)] * self._weights
+        SkillFit(self._reader.shop, self._likelihood, self._parameters, readings, retrieved, epochs, pace).train(label)

@@ -1,0 +1,71 @@
+"""Fits a skill by gradient descent through the frozen model, so that its lessons become likely."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from rlc_builder.descent import Descent, in_calls
+from rlc_builder.lessons import Reader, Reading
+from rlc_builder.likelihood import Likelihood
+from rlc_builder.skills.parameters import Parameters
+from rlc_builder.workshop import Workshop
+from rlc_evaluator.journal import digest
+
+_SAMPLE = 16
+
+
+def first_parameters(reader: Reader, readings: Sequence[Reading], layer: int, features: int) -> Parameters:
+    """Before any fit, scaled to the states of some of these lessons' answers. Every rank gets the same."""
+    shop, sample = reader.shop, readings[:: max(1, len(readings) // _SAMPLE)][:_SAMPLE]
+    layers = range(layer, shop.decoder.anatomy.num_layers)
+    found = {
+        job: torch.stack([states[block][sample[job].steps[0][0] - 1 :][:64].float() for block in layers])
+        for job, _, states in shop.decoder.states([reading.ids for reading in sample], layers)
+    }
+    return Parameters(shop.team.sum(torch.cat([found[job] for job in sorted(found)], dim=1)) / shop.team.size, features)
+
+
+class SkillFit(Descent):
+    """Changes `parameters` in place. `retrieved` [readings, features] is what each lesson's lookup brings.
+
+    That comes from the entries of *other* problems, so the terms learn how far a lookup can be trusted.
+    """
+
+    def __init__(
+        self,
+        shop: Workshop,
+        likelihood: Likelihood,
+        parameters: Parameters,
+        readings: Sequence[Reading],
+        retrieved: Tensor,
+        epochs: int,
+        pace: float = 1.0,
+    ) -> None:
+        self._rates = {name: pace * rate for name, rate in parameters.rates().items()}
+        inputs = [reading.ids for reading in readings], [list(tensor.shape) for tensor in parameters.parameters()]
+        name = digest("skill", shop.weights, likelihood.layer, inputs, epochs, self._rates)
+        super().__init__(shop, name, len(readings), epochs)
+        self._likelihood, self._parameters, self._readings, self._retrieved = (
+            likelihood,
+            parameters,
+            readings,
+            retrieved,
+        )
+        self._optimisers = {
+            name: torch.optim.Adam([tensor], betas=(0.8, 0.99)) for name, tensor in parameters.named_parameters()
+        }
+
+    def _step(self, numbers: Sequence[int], pace: float) -> float:
+        team, tensors = self._shop.team, list(self._parameters.parameters())
+        gradient, loss = torch.zeros(sum(tensor.numel() for tensor in tensors)), torch.zeros(())
+        for own in in_calls(self._readings, [n for n in numbers if n % team.size == team.rank]):
+            values, terms = self._parameters.values_of(self._retrieved[own]), self._parameters.terms()
+            total = self._likelihood.skill_loss([self._readings[n] for n in own], values, terms)
+            # Not backward(): the model's weights get no gradient.
+            gradient += torch.cat([each.flatten() for each in torch.autograd.grad(total, tensors)])
+            loss += total.detach()
+        for tensor, part in zip(tensors, self._pull(gradient).split([t.numel() for t in tensors]), strict=True):
+            tensor.grad = part.view_as(tensor)
+        self._descend({name: rate * pace for name, rate in self._rates.items()})
+        return float(team.sum(loss))

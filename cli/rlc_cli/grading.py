@@ -1,0 +1,63 @@
+"""`--task` and `--grader`: what kind of output is wanted, and who says whether one is right."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import click
+
+from rlc_cli.options import bundle
+from rlc_cli.shell import note
+
+if TYPE_CHECKING:
+    from rlc_cli.reading import Source
+    from rlc_evaluator.custom import CustomGrader
+    from rlc_evaluator.tasks import Task
+
+
+@dataclass(frozen=True)
+class Grading:
+    task: "Task | None" = None
+    grader: "CustomGrader | None" = None
+
+    @property
+    def json_golds(self) -> bool:
+        return bool(self.task and "json" in self.task.kinds)
+
+    def reading(self, source: "Source") -> "Source":
+        return dataclasses.replace(source, json_golds=self.json_golds)
+
+    def told(self, found: "Task", quietly: bool = False) -> "Grading":
+        """With the task that was `found`, unless the user gave one. Says which it is."""
+        if not quietly:
+            how = "" if self.task else ", told from the golds (--task overrides it)"
+            note(f"Task: {self.task or found}{how}" + (f"; graded by {self.grader.name}" if self.grader else ""))
+        return dataclasses.replace(self, task=self.task or found)
+
+
+def _task(_context: click.Context, _option: click.Parameter, text: str | None) -> "Task | None":
+    from rlc_evaluator.tasks import Task
+
+    return Task.parse(text) if text else None
+
+
+def _grader(_context: click.Context, _option: click.Parameter, name: str | None) -> "CustomGrader | None":
+    from rlc_evaluator.custom import CustomGrader
+
+    return CustomGrader(name) if name else None
+
+
+grader_option = click.option(
+    "--grader", metavar="MODULE:FUNCTION", callback=_grader, help="Your own check: function(output, gold) -> bool."
+)
+grading_options = bundle(
+    "grading",
+    Grading,
+    click.option(
+        "--task",
+        metavar="KIND",
+        callback=_task,
+        help="math, choice, label, text or json; several as in label+math. Default: told from the golds.",
+    ),
+    grader_option,
+)
