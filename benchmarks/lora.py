@@ -1,0 +1,83 @@
+"""LoRA, the rival: rank 16 on all linear layers for 3 epochs, on the lessons and prompt that `rlc build` would use."""
+
+import json
+import math
+import random
+import time
+from collections.abc import Sequence
+from itertools import takewhile
+
+import torch
+from peft import LoraConfig, PeftModel, get_peft_model
+from torch.nn.functional import cross_entropy
+from torch.nn.utils.rnn import pad_sequence
+from transformers import DynamicCache
+
+from rlc_builder.likelihood import fast_products
+from rlc_client.decoder import Decoder
+from rlc_client.folders import cache_folder
+from rlc_client.models import weights_digest
+from rlc_evaluator.journal import digest
+from rlc_evaluator.progress import progress
+
+RANK, ALPHA, RATE, EPOCHS, BATCH = 16, 32, 5e-4, 3, 8
+
+
+def with_lora(plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str) -> tuple[Decoder, float]:
+    """`plain`'s model, changed in place to fit these (question, text), and the CPU seconds that its training took."""
+    model, codec = plain.anatomy.model, plain.codec
+    rows = [(codec.prompt(q, system_prompt), [*codec.encode(text), *codec.stop_ids[:1]]) for q, text in lessons]
+    name = digest(weights_digest(model), rows, RANK, ALPHA, RATE, EPOCHS, BATCH)[:16]
+    folder = cache_folder("lora") / name
+    if (folder / "seconds.json").exists():
+        adapted = PeftModel.from_pretrained(model, folder)
+    else:
+        torch.manual_seed(0)
+        started = time.process_time()
+        adapted = get_peft_model(model, LoraConfig(r=RANK, lora_alpha=ALPHA, target_modules="all-linear"))
+        _train(adapted, rows, plain)
+        adapted.save_pretrained(folder, save_embedding_layers=False)
+        (folder / "seconds.json").write_text(json.dumps(time.process_time() - started))
+    merged = adapted.merge_and_unload().eval().requires_grad_(False)
+    return Decoder(merged, codec.tokenizer, plain.batch_size), json.loads((folder / "seconds.json").read_text())
+
+
+def _train(adapted: PeftModel, rows: Sequence[tuple[list[int], list[int]]], plain: Decoder) -> None:
+    """AdamW with a linear decay, the loss on the answer's tokens. It gets the same fast products as a bank's fit."""
+    core = adapted.get_base_model()
+    attention = core.config._attn_implementation
+    if plain.anatomy.device.type == "cpu":  # where the fused kernel's backward pass is slow in bfloat16
+        core.set_attn_implementation("eager")
+    weights = [each for each in adapted.parameters() if each.requires_grad]
+    optimiser, steps = torch.optim.AdamW(weights, RATE), EPOCHS * math.ceil(len(rows) / BATCH)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: 1 - step / steps)
+    with progress("Training LoRA", EPOCHS * len(rows)) as bar:
+        for epoch in range(EPOCHS):
+            order = random.Random(epoch).sample(list(rows), len(rows))
+            for start in range(0, len(order), BATCH):
+                batch = sorted(order[start : start + BATCH], key=lambda row: len(row[0]) + len(row[1]))
+                optimiser.zero_grad()
+                _loss(core, batch, plain).backward()
+                torch.nn.utils.clip_grad_norm_(weights, 1.0)
+                optimiser.step()
+                schedule.step()
+                bar.update(len(batch))
+    core.set_attn_implementation(attention)
+
+
+def _loss(core: torch.nn.Module, rows: Sequence[tuple[list[int], list[int]]], plain: Decoder) -> torch.Tensor:
+    """The mean over answer tokens. As in a bank's fit, the tokens that all prompts start with are computed once."""
+    columns = zip(*(prompt[:-1] for prompt, _ in rows), strict=False)
+    device, shared = plain.anatomy.device, len(list(takewhile(lambda column: len(set(column)) == 1, columns)))
+    wanted: list[torch.Tensor] = []
+    with fast_products(plain.anatomy):
+        start = core.base_model(torch.tensor([rows[0][0][:shared]], device=device), use_cache=True).cache
+        for half in filter(None, (rows[: BATCH // 2], rows[BATCH // 2 :])):  # apart, they need less padding
+            cache = DynamicCache()
+            for block, layer in enumerate(start.layers):
+                cache.update(*(each.expand(len(half), -1, -1, -1) for each in (layer.keys, layer.values)), block)
+            ids = pad_sequence([torch.tensor([*prompt[shared:], *text[:-1]]) for prompt, text in half], True)
+            states = core.base_model(ids.to(device), cache=cache).last_hidden_state
+            wanted += [row[len(p) - shared - 1 :][: len(text)] for row, (p, text) in zip(states, half, strict=True)]
+        logits = core.get_output_embeddings()(torch.cat(wanted))
+    return cross_entropy(logits.float(), torch.tensor([token for _, text in rows for token in text], device=device))
