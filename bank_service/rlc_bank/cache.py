@@ -84,12 +84,8 @@ class IndexCache:
             if self._closed:
                 raise InterruptedError("the service is shutting down")
             rows = slice(row, row + len(block))
-            keys[rows], process[rows], result[rows], skills[rows] = (
-                block.keys,
-                block.process,
-                block.result,
-                block.skills,
-            )
+            keys[rows], process[rows], result[rows] = block.keys, block.process, block.result
+            skills[rows] = block.skills
             row = rows.stop
         entries = Entries(keys, process, result, (), skills)
         if manifest.skills:

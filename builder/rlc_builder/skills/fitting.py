@@ -46,12 +46,8 @@ class SkillFit(Descent):
         inputs = [reading.ids for reading in readings], [list(tensor.shape) for tensor in parameters.parameters()]
         name = digest("skill", shop.weights, likelihood.layer, inputs, epochs, self._rates)
         super().__init__(shop, name, len(readings), epochs)
-        self._likelihood, self._parameters, self._readings, self._retrieved = (
-            likelihood,
-            parameters,
-            readings,
-            retrieved,
-        )
+        self._likelihood, self._parameters = likelihood, parameters
+        self._readings, self._retrieved = readings, retrieved
         self._optimisers = {
             name: torch.optim.Adam([tensor], betas=(0.8, 0.99)) for name, tensor in parameters.named_parameters()
         }
