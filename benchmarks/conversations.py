@@ -1,12 +1,11 @@
 """A bank in conversations that its fit never saw, and on a change of subject.
 
 Targets: at least 90% of its own score in each conversation, and 5 of 100 everyday prompts corrected at most, as a
-first turn and after one of its own problems. The prompts are model-written, and none is among those of the builder.
+first turn and after one of its own problems.
 """
 
-from pathlib import Path
-
 import click
+from everyday import PROMPTS
 from measuring import finish, judge
 
 from rlc_builder.lessons import Frame
@@ -17,8 +16,6 @@ from rlc_cli.reading import Source, source_options
 from rlc_client import Corrector
 from rlc_evaluator.runs import corrector_arm
 from rlc_evaluator.tasks import task_for_grading
-
-EVERYDAY = Path(__file__).with_name("everyday_prompts.txt").read_text().splitlines()
 
 _SHOP = "You are Juniper, the assistant of an online bookshop. Be warm, keep to the point, and don't use emoji."
 _SCHOOL = "You support pupils and parents at Hillside School.\nOffice hours: 8 to 4.\nNever share personal details."
@@ -52,9 +49,9 @@ def main(address: str, host: Host, source: Source, place: Place) -> None:
                 score, hits = sum(a.grade.correct for a in attempts), sum(a.answer.interventions > 0 for a in attempts)
                 judge(f"{name}: {score} right, {hits} corrected; of its own score", score / right, least=0.9)
         for name, exchanges in (("as a first turn", ()), ("after one of its problems", earlier[:1])):
-            chats = [Frame(own.system_prompt, exchanges).messages(prompt) for prompt in EVERYDAY]
+            chats = [Frame(own.system_prompt, exchanges).messages(prompt) for prompt in PROMPTS]
             answers = own.solve(chats, 1 if bank.manifest.skills else 64)  # with skills, the first token tells
-            touched = [prompt for prompt, answer in zip(EVERYDAY, answers, strict=True) if answer.interventions]
+            touched = [prompt for prompt, answer in zip(PROMPTS, answers, strict=True) if answer.interventions]
             judge(f"everyday prompts corrected, {name}", len(touched), most=5)
             print(*(f"  {prompt}\n" for prompt in touched), sep="", end="")
     finish()
