@@ -1,4 +1,4 @@
-"""Moves a bank to another model by `align` and by `replay`, and compares both with a bank built for that model.
+"""Moves a bank to another model by `align` and by `replay`, and compares both with one of its format, built there.
 
 Target: the better method keeps 80% of the built bank's gain over the plain model. Banks that exist are not made
 again, and answers are cached, so a stopped run goes on where it was. Flags after `--` go to every `rlc` command.
@@ -44,7 +44,8 @@ def kept(plain: list[bool], built: list[bool], moved: list[bool]) -> tuple[float
 @click.option("--prefix", default="moved", help="The three banks are PREFIX-built, PREFIX-align and PREFIX-replay.")
 @click.argument("flags", nargs=-1)
 def main(address: str, model: str, train: str, test: str, prefix: str, flags: tuple[str, ...]) -> None:
-    makers = {"built": ("build", "--model", model, "--problems", train)}
+    recipe = "best" if json.loads(run("rlc_bank", "show", address))["skills"] else "stepwise"
+    makers = {"built": ("build", "--model", model, "--problems", train, "--recipe", recipe)}
     makers |= {method: ("transfer", address, "--to", model, "--method", method) for method in ("align", "replay")}
     existing = {each["name"] for each in json.loads(run("rlc_bank", "list"))}
     right: dict[str, list[bool]] = {}
