@@ -176,7 +176,7 @@ class Skill(_message.Message):
     task: _builtins.str
     """The kind of output that it was fitted to. Empty if not known."""
     shift: _builtins.float
-    """Added to its cosines, so that one threshold serves all of a version's skills. Zero or less."""
+    """Added to its cosines, so that one threshold serves all of a version's skills. From -2 to 0."""
     def __init__(
         self,
         *,
