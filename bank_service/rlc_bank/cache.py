@@ -12,7 +12,7 @@ import numpy as np
 from rlc_bank.catalog import Catalog
 from rlc_bank.metrics import Metrics
 from rlc_bank.records import Version
-from rlc_proto.contents import TENSORS, Entries
+from rlc_proto.contents import GUARD, TENSORS, Entries
 from rlc_proto.manifest import Manifest
 from rlc_proto.retrieval import Index, SkillIndex
 
@@ -79,15 +79,15 @@ class IndexCache:
 
     def _load(self, version: Version, manifest: Manifest) -> Index | SkillIndex:
         keys, process, result = (np.empty((manifest.entries, manifest.width), np.float32) for _ in TENSORS)
-        skills, row = np.empty(manifest.entries, np.uint32), 0
+        skills, guards, row = np.empty(manifest.entries, np.uint32), np.empty(manifest.entries, GUARD), 0
         for block in self._catalog.entries(version):
             if self._closed:
                 raise InterruptedError("the service is shutting down")
             rows = slice(row, row + len(block))
             keys[rows], process[rows], result[rows] = block.keys, block.process, block.result
-            skills[rows] = block.skills
+            skills[rows], guards[rows] = block.skills, block.guards
             row = rows.stop
-        entries = Entries(keys, process, result, (), skills)
+        entries = Entries(keys, process, result, (), skills, guards)
         if manifest.skills:
             return SkillIndex(entries, manifest, self._catalog.metrics(version))
         return Index(entries, manifest.centre_vector)

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
 
@@ -113,9 +113,18 @@ class Catalog:
         return [skill for block in self._points(version, ids, (), 32) for skill in block.skills().tolist()]
 
     def publish(
-        self, manifest: Manifest, parts: Iterable[Part], tags: Sequence[str] = (), upload_id: str = "", actor: str = ""
+        self,
+        manifest: Manifest,
+        parts: Iterable[Part],
+        tags: Sequence[str] = (),
+        upload_id: str = "",
+        actor: str = "",
+        expect: Mapping[str, int] | None = None,
     ) -> Version:
-        """Writes the content under a random id, and only then claims a number for it."""
+        """Writes the content under a random id, and only then claims a number for it.
+
+        Conflict unless each label in `expect` means that number when the claim is made, or nothing for 0.
+        """
         _check_request(manifest, tags, upload_id)
         upload = _Upload(self.store, manifest)
         self._uploading.add(upload.content.id)
@@ -126,7 +135,11 @@ class Catalog:
                 self._try_to_free(upload.content)
                 raise
             # Should a write fail from here on, it may have taken effect all the same: only a sweep can tell.
-            version = self._claim(whole, upload.content, "", tags, upload_id, actor)
+            try:
+                version = self._claim(whole, upload.content, "", tags, upload_id, actor, expect)
+            except Conflict:
+                self._try_to_free(upload.content)
+                raise
             if not version or version.content != upload.content:
                 self._try_to_free(upload.content)
         finally:
@@ -164,7 +177,14 @@ class Catalog:
         return self._announce(version, manifest)
 
     def _claim(
-        self, manifest: Manifest, content: Content, share_id: str, tags: Sequence[str], upload_id: str, actor: str
+        self,
+        manifest: Manifest,
+        content: Content,
+        share_id: str,
+        tags: Sequence[str],
+        upload_id: str,
+        actor: str,
+        expect: Mapping[str, int] | None = None,
     ) -> Version | None:
         """The new version, or the one that `upload_id` made earlier. None if a sweep abandoned this one first."""
         self.store.insert(f"name/{manifest.name}", "names", {"name": manifest.name})
@@ -182,6 +202,9 @@ class Catalog:
                 return _tags_of_a_retry(bank, earlier, manifest, tags, actor)
             if draft.manifest_id in bank.ended:
                 return None
+            for label, number in (expect or {}).items():
+                if (found := bank.meaning(label)) != number:
+                    raise Conflict(f"{bank}:{label:.128} means {found or 'nothing'} now, not {number or 'nothing'}")
             version = dataclasses.replace(draft, number=max(bank.versions, default=0) + 1, created_at=now())
             while self.store.get(version.key):  # the log can't vouch for a read of versions that are older than it
                 version = dataclasses.replace(version, number=version.number + 1)

@@ -203,9 +203,12 @@ class Bank:
     def tags(self, number: int) -> list[str]:
         return sorted(tag for tag in self.moves if self.target(tag) == number)
 
+    def meaning(self, label: str) -> int:
+        """The number that a tag or "latest" stands for, or 0."""
+        return max(self.live, default=0) if label == LATEST else self.target(label)
+
     def resolve(self, label: int | str) -> Version:
-        live = self.live
-        number = label if isinstance(label, int) else max(live, default=0) if label == LATEST else self.target(label)
+        live, number = self.live, label if isinstance(label, int) else self.meaning(label)
         if number in live:
             return live[number]
         if number in self.versions:

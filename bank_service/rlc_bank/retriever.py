@@ -18,7 +18,15 @@ from rlc_bank.stores.points import padded_directions
 from rlc_proto.contents import Entries
 from rlc_proto.errors import RlcError
 from rlc_proto.manifest import Manifest, Settings
-from rlc_proto.retrieval import SPARE_CANDIDATES, Lookup, SkillIndex, aggregate, directions
+from rlc_proto.retrieval import (
+    SPARE_CANDIDATES,
+    TAUGHT_CANDIDATES,
+    Lookup,
+    SkillIndex,
+    aggregate,
+    check_numbers,
+    directions,
+)
 from rlc_proto.skills import Metric
 from rlc_proto.vectors import Floats
 
@@ -50,6 +58,7 @@ class Served:
 class _Request:
     queries: Floats
     settings: Settings
+    numbers: Sequence[int]
     reply: asyncio.Future[list[Lookup]]
 
 
@@ -91,10 +100,14 @@ class Retriever:
         self._cache.close()
         self._threads.shutdown(wait=False)
 
-    async def lookup(self, served: Served, queries: Floats, settings: Settings) -> list[Lookup]:
+    async def lookup(
+        self, served: Served, queries: Floats, settings: Settings, numbers: Sequence[int] = ()
+    ) -> list[Lookup]:
         if not served.manifest.entries or not len(queries):
             return [Lookup()] * len(queries)
-        request = _Request(queries, settings, asyncio.get_running_loop().create_future())
+        request = _Request(
+            queries, settings, check_numbers(numbers, queries), asyncio.get_running_loop().create_future()
+        )
         if served.version.address not in self._waiting:
             self._waiting[served.version.address] = []
             self._start(asyncio.create_task(self._drain(served)))
@@ -147,13 +160,14 @@ class Retriever:
     async def _answer(self, served: Served, requests: list[_Request]) -> list[Lookup]:
         queries = np.concatenate([request.queries for request in requests])
         settings = [request.settings for request in requests for _ in request.queries]
+        numbers = [digest for request in requests for digest in request.numbers]
         index = await self._cache.get(served.version, served.manifest)
         self._metrics.searched(len(queries), cached=index is not None)
         work = served.manifest.width * (
             served.manifest.entries * max(len(queries), 8) + 64 * sum(s.top_k for s in settings)
         )
         if index and work <= _WORK_ON_THE_LOOP:
-            return index.lookup(queries, settings)
+            return index.lookup(queries, settings, numbers)
         in_qdrant = self._search_skills if served.manifest.skills else self._search_qdrant
         search = index.lookup if index else partial(in_qdrant, served)
         rows = max(1, _SCORES_A_SEARCH // served.manifest.entries)
@@ -161,11 +175,13 @@ class Retriever:
         for start in range(0, len(queries), rows):
             part = slice(start, start + rows)
             found += await asyncio.get_running_loop().run_in_executor(
-                self._threads if index else None, search, queries[part], settings[part]
+                self._threads if index else None, search, queries[part], settings[part], numbers[part]
             )
         return found
 
-    def _search_qdrant(self, served: Served, queries: Floats, settings: Sequence[Settings]) -> list[Lookup]:
+    def _search_qdrant(
+        self, served: Served, queries: Floats, settings: Sequence[Settings], _numbers: Sequence[int]
+    ) -> list[Lookup]:
         version, centre = served.version, served.manifest.centre_vector
         wanted, most = directions(queries, centre), max(own.top_k for own in settings)
         nearest = self._catalog.store.search(version.content, wanted.astype(np.float32), most + SPARE_CANDIDATES)
@@ -176,14 +192,16 @@ class Retriever:
             found.append(aggregate(direction, np.array(ids, np.intp), np.arange(len(ids)), entries, centre, own))
         return found
 
-    def _search_skills(self, served: Served, queries: Floats, settings: Sequence[Settings]) -> list[Lookup]:
+    def _search_skills(
+        self, served: Served, queries: Floats, settings: Sequence[Settings], numbers: Sequence[int]
+    ) -> list[Lookup]:
         version, found = served.version, []
         served.metrics = served.metrics or self._catalog.metrics(version)
-        for query, own in zip(queries[:, None], settings, strict=True):
-            count = own.top_k + SPARE_CANDIDATES
-            ids = [each for skill in range(len(served.metrics)) for each in self._nearest(served, skill, query, count)]
+        for query, own, digest in zip(queries[:, None], settings, numbers, strict=True):
+            counts = [(TAUGHT_CANDIDATES if s.taught else own.top_k) + SPARE_CANDIDATES for s in served.manifest.skills]
+            ids = [each for skill, count in enumerate(counts) for each in self._nearest(served, skill, query, count)]
             entries = Entries.join(self._catalog.entries(version, ids), version.width)
-            found += SkillIndex(entries, served.manifest, served.metrics, ids).lookup(query, own)
+            found += SkillIndex(entries, served.manifest, served.metrics, ids).lookup(query, own, [digest])
         return found
 
     def _nearest(self, served: Served, skill: int, query: Floats, count: int) -> list[int]:

@@ -95,7 +95,7 @@ class Servicer(BankServiceServicer):
             raise InvalidInput(f"a request may hold {MAX_QUERY_ROWS} queries and {MAX_QUERY_BYTES} bytes at most")
         queries = check_queries(unpack(data, request.width, "the queries"), served.manifest)
         settings = served.manifest.settings.override(**{f.name: value for f, value in request.settings.ListFields()})
-        lookups = await self._retriever.lookup(served, queries, settings)
+        lookups = await self._retriever.lookup(served, queries, settings, request.numbers)
         self._metrics.answered(served.version.bank, lookups, time.perf_counter() - started)
         return pb.RetrieveResponse(address=served.version.address, lookups=map(wire.lookup_to_message, lookups))
 
@@ -115,7 +115,8 @@ class Servicer(BankServiceServicer):
                 yield wire.part_from_message(request, manifest.width)
             raise DamagedBank("the upload ended without a commit")
 
-        publish = partial(self._catalog.publish, manifest, parts(), list(header.tags), header.upload_id, grant.name)
+        options = list(header.tags), header.upload_id, grant.name, dict(header.expect)
+        publish = partial(self._catalog.publish, manifest, parts(), *options)
         return pb.UploadResponse(manifest=await self._publish(publish))
 
     async def Share(self, _requests: Any, context: Context) -> pb.ShareResponse:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 
 from rlc_client.bank import Bank
 from rlc_client.hit_rate import HitRate
@@ -9,7 +10,7 @@ from rlc_client.jobs import Outcome, Steering
 from rlc_client.outage import Breaker
 from rlc_client.routers import THRESHOLD, Router
 from rlc_client.skills import Shared, load_skills
-from rlc_client.steps import Answer, Question
+from rlc_client.steps import Answer, Question, as_messages, newest_turn
 from rlc_proto.manifest import Settings
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats
@@ -34,6 +35,7 @@ class Advisor:
         self._settings, self._router, self._breaker, self._hit_rate = settings, router, breaker, hit_rate
         self._skills = skills or (load_skills(bank) if bank else ())
         self._asked: dict[int, tuple[str, Sequence[int]]] = {}
+        self._turns: dict[int, str] = {}
         self._routed: dict[int, float] = {}
 
     @property
@@ -42,11 +44,13 @@ class Advisor:
         return Steering(self.bank.manifest.layer, self._lookup, *strengths, self._skills) if self.bank else None
 
     def expect(self, job: int, question: Question, context: Sequence[int] = ()) -> None:
-        self._asked[job] = question if isinstance(question, str) else question[-1]["content"], context
+        self._asked[job] = as_messages(question)[-1]["content"], context
+        self._turns[job] = newest_turn(question)
 
     def finish(self, outcome: Outcome) -> Answer:
         """The answer with the router's word on it. The job is then forgotten."""
         asked, probability = self._asked.pop(outcome.job), self._routed.pop(outcome.job, None)
+        del self._turns[outcome.job]
         if self._hit_rate and (probability is None or probability >= THRESHOLD):
             self._hit_rate.record(outcome.answer, *asked)
         return dataclasses.replace(outcome.answer, bank_probability=probability)
@@ -56,10 +60,11 @@ class Advisor:
         if self._router and (new := [row for row, job in enumerate(jobs) if job not in self._routed]):
             chances = self._router.probabilities([self._asked[jobs[row]][0] for row in new], queries[new])
             self._routed.update(zip([jobs[row] for row in new], chances, strict=True))
-        rows = [row for row, job in enumerate(jobs) if self._routed.get(job, 1.0) >= THRESHOLD]
-        if self._breaker:
-            lookups = self._breaker.lookup(self.bank, queries[rows], self._settings)
-        else:
-            lookups = self.bank.lookup(queries[rows], self._settings)
-        found = dict(zip(rows, lookups, strict=True))
+        manifest, routed = self.bank.manifest, [self._routed.get(job, 1.0) >= THRESHOLD for job in jobs]
+        rows = [row for row in range(len(jobs)) if routed[row] or manifest.taught]
+        ask = partial(self._breaker.lookup, self.bank) if self._breaker else self.bank.ask
+        found = dict(zip(rows, ask(queries[rows], self._settings, [self._turns[jobs[n]] for n in rows]), strict=True))
+        for row in rows:  # a router knows nothing of what was taught after it, and has no say in that
+            if not routed[row] and not ((hit := found[row].correction) and manifest.skills[hit.skill].taught):
+                del found[row]
         return [found.get(row, Lookup()) for row in range(len(jobs))]

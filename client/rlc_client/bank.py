@@ -13,7 +13,8 @@ from rlc_proto import wire
 from rlc_proto.contents import Audit, Contents, Part
 from rlc_proto.limits import MAX_QUERY_BYTES, MAX_QUERY_ROWS
 from rlc_proto.manifest import FORMAT, Evidence, Manifest, Settings
-from rlc_proto.retrieval import Correction, Lookup, check_queries, index_of
+from rlc_proto.numbers import numbers_digest
+from rlc_proto.retrieval import Correction, Lookup, check_numbers, check_queries, index_of
 from rlc_proto.v1 import bank_pb2 as pb
 from rlc_proto.vectors import pack
 
@@ -33,13 +34,23 @@ class Bank(ABC):
         top_k: int | None = None,
         threshold: float | None = None,
         temperature: float | None = None,
+        questions: Sequence[str] = (),
     ) -> list[Correction | None]:
-        """For each row of `queries` [n, width], its correction or None. Settings left out are the version's."""
+        """For each row of `queries` [n, width], its correction or None. Settings left out are the version's.
+
+        A taught fix answers only if the text of the `questions` is given, since it is tied to their numbers.
+        """
         settings = self.manifest.settings.override(top_k=top_k, threshold=threshold, temperature=temperature)
-        return [lookup.correction for lookup in self.lookup(queries, settings)]
+        return [lookup.correction for lookup in self.ask(queries, settings, questions)]
+
+    def ask(self, queries: ArrayLike, settings: Settings, questions: Sequence[str]) -> list[Lookup]:
+        """`lookup`, with the digests of the questions' numbers if this version has use for them."""
+        if self.manifest.taught:
+            return self.lookup(queries, settings, [numbers_digest(question) for question in questions])
+        return self.lookup(queries, settings)
 
     @abstractmethod
-    def lookup(self, queries: ArrayLike, settings: Settings) -> list[Lookup]:
+    def lookup(self, queries: ArrayLike, settings: Settings, numbers: Sequence[int] = ()) -> list[Lookup]:
         """As `retrieve`, and with the best similarity of each miss."""
 
     @abstractmethod
@@ -72,8 +83,8 @@ class LocalBank(Bank):
         self._contents = contents
         self._index = index_of(contents)
 
-    def lookup(self, queries: ArrayLike, settings: Settings) -> list[Lookup]:
-        return self._index.lookup(check_queries(queries, self.manifest), settings)
+    def lookup(self, queries: ArrayLike, settings: Settings, numbers: Sequence[int] = ()) -> list[Lookup]:
+        return self._index.lookup(check_queries(queries, self.manifest), settings, numbers)
 
     def evidence(self, ids: Sequence[int] | None = None) -> list[Evidence]:
         evidence = self._contents.entries.evidence
@@ -97,8 +108,9 @@ class RemoteBank(Bank):
         self._follows = follows
         self._deadline = deadline
 
-    def lookup(self, queries: ArrayLike, settings: Settings) -> list[Lookup]:
+    def lookup(self, queries: ArrayLike, settings: Settings, numbers: Sequence[int] = ()) -> list[Lookup]:
         matrix, width = check_queries(queries, self.manifest), self.manifest.width
+        check_numbers(numbers, matrix)
         rows = min(MAX_QUERY_ROWS, MAX_QUERY_BYTES // (4 * width))
         wanted = pb.Settings(top_k=settings.top_k, threshold=settings.threshold, temperature=settings.temperature)
         found: list[Lookup] = []
@@ -110,6 +122,7 @@ class RemoteBank(Bank):
                 width=width,
                 settings=wanted,
                 format=FORMAT,
+                numbers=numbers[start : start + rows],
             )
             found += [wire.lookup_from_message(each, width) for each in self._retrieve(request).lookups]
         return found

@@ -119,9 +119,9 @@ def _blocks(service: BankClient, manifest: Manifest) -> Iterator[Entries]:
 
 def _digests(block: Entries) -> Iterator[tuple[bytes, bytes]]:
     """For each entry, one of its key and one of the rest."""
-    columns = block.keys, block.process, block.result, block.skills, block.evidence
-    for key, process, result, skill, evidence in zip(*columns, strict=True):
-        rest = process.tobytes() + result.tobytes() + skill.tobytes() + evidence.model_dump_json().encode()
+    columns = block.keys, block.process, block.result, block.skills, block.guards, block.evidence
+    for key, *values, evidence in zip(*columns, strict=True):
+        rest = b"".join(each.tobytes() for each in values) + evidence.model_dump_json().encode()
         yield hashlib.sha256(key.tobytes()).digest(), hashlib.sha256(rest).digest()
 
 

@@ -5,7 +5,7 @@ import random
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from rlc_client.bank import Bank
@@ -32,10 +32,10 @@ class Breaker:
         self._away = False
         self._follow_after = 0.0
 
-    def lookup(self, bank: Bank, queries: Floats, settings: Settings) -> list[Lookup]:
+    def lookup(self, bank: Bank, queries: Floats, settings: Settings, questions: Sequence[str] = ()) -> list[Lookup]:
         if not self._away:
             try:
-                return bank.lookup(queries, settings)
+                return bank.ask(queries, settings, questions)
             except _OWN_MISTAKES:
                 raise
             except RlcError as error:

@@ -4,7 +4,7 @@ import dataclasses
 import os
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Self
@@ -83,23 +83,41 @@ class BankClient:
             responses = connection.stub.ListVersions(pb.ListVersionsRequest(model=model), **_options(connection))
             return [Manifest.from_message(response.manifest) for response in responses]
 
-    def publish(self, contents: Contents, name: str | None = None, *, tags: Sequence[str] = ()) -> Manifest:
-        """Stores `contents` as the next version of the bank `name`, or of the one that its manifest names."""
-        return self.upload(contents.manifest.replace(name=name or contents.manifest.name), contents.parts, tags=tags)
+    def publish(
+        self,
+        contents: Contents,
+        name: str | None = None,
+        *,
+        tags: Sequence[str] = (),
+        expect: Mapping[str, int] | None = None,
+    ) -> Manifest:
+        """Stores `contents` as the next version of the bank `name`, or of the one that its manifest names.
+
+        With `expect`, only if each of those tags, or "latest", means that number now (0: none); otherwise Conflict.
+        """
+        manifest = contents.manifest.replace(name=name or contents.manifest.name)
+        return self.upload(manifest, contents.parts, tags=tags, expect=expect)
 
     def upload(
-        self, manifest: Manifest, parts: Callable[[], Iterable[Part]], *, tags: Sequence[str] = (), upload_id: str = ""
+        self,
+        manifest: Manifest,
+        parts: Callable[[], Iterable[Part]],
+        *,
+        tags: Sequence[str] = (),
+        upload_id: str = "",
+        expect: Mapping[str, int] | None = None,
     ) -> Manifest:
         """Streams a version. `parts` is called again for each retry; however many there are, one version results."""
         check_name(manifest.name)
         header = pb.UploadHeader(
-            manifest=manifest.to_message(pb.Manifest), tags=tags, upload_id=upload_id or uuid.uuid4().hex
+            manifest=manifest.to_message(pb.Manifest), tags=tags, upload_id=upload_id or uuid.uuid4().hex, expect=expect
         )
         try:
             return _retrying(lambda: self._upload(header, parts()))
         except InvalidInput as error:
             if "must begin with a header" in str(error):  # all that a service from before skills can say
-                raise InvalidInput("the bank service is too old to hold a version with skills; upgrade it") from None
+                wanted = "hold a version with skills" if manifest.skills else "publish on a condition"
+                raise InvalidInput(f"the bank service is too old to {wanted}; upgrade it") from None
             raise
 
     def _upload(self, header: pb.UploadHeader, parts: Iterable[Part]) -> Manifest:
@@ -108,7 +126,8 @@ class BankClient:
         failures: list[Exception] = []
 
         def requests() -> Iterator[pb.UploadRequest]:
-            yield pb.UploadRequest(skills_header=header) if header.manifest.skills else pb.UploadRequest(header=header)
+            newer = header.manifest.skills or header.expect
+            yield pb.UploadRequest(skills_header=header) if newer else pb.UploadRequest(header=header)
             try:
                 for part in parts:
                     yield pb.UploadRequest(**wire.part_fields(part))

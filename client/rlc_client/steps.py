@@ -100,7 +100,7 @@ class Codec:
     def question_at(self, context: Sequence[int], question: Question, system_prompt: str) -> Turn:
         """The newest user turn of a `context` that `prompt` has made of these arguments."""
         messages = as_messages(question)
-        newest = max((at for at, message in enumerate(messages) if message.get("role") == "user"), default=-1)
+        newest = _newest(messages)
         messages[newest] = {**messages[newest], "content": MARK}
         return self._turns.marked(context, self.prompt(messages, system_prompt))
 
@@ -141,6 +141,16 @@ class Codec:
 
 def as_messages(question: Question) -> list[Message]:
     return [{"role": "user", "content": question}] if isinstance(question, str) else list(question)
+
+
+def newest_turn(question: Question) -> str:
+    """What the user said last."""
+    messages = as_messages(question)
+    return messages[_newest(messages)]["content"]
+
+
+def _newest(messages: Sequence[Message]) -> int:
+    return max((at for at, message in enumerate(messages) if message.get("role") == "user"), default=-1)
 
 
 def choose_system_prompt(given: str | None, manifest: Manifest | None) -> str:

@@ -130,7 +130,7 @@ class Arms:
             asked = [problem.question for problem in problems]
             queries = first_queries(plain.decoder, asked, plain.system_prompt, manifest.layer, bool(manifest.skills))
             chats = []
-            for question, found in zip(asked, bank.lookup(queries.numpy(), wanted), strict=True):
+            for question, found in zip(asked, bank.ask(queries.numpy(), wanted, asked), strict=True):
                 nearest = dict(filter(None, (worked[n] for n in (found.correction.ids if found.correction else ()))))
                 chats.append([*_turns(list(nearest.items())[:SHOTS][::-1]), {"role": "user", "content": question}])
             return (Reply(*finished) for finished in plain.solve_each(chats, max_new_tokens))
@@ -154,8 +154,8 @@ class _Scrambled(Bank):
         self.manifest = bank.manifest
         self._bank = bank
 
-    def lookup(self, queries: ArrayLike, settings: Settings) -> list[Lookup]:
-        found = self._bank.lookup(queries, settings)
+    def lookup(self, queries: ArrayLike, settings: Settings, numbers: Sequence[int] = ()) -> list[Lookup]:
+        found = self._bank.lookup(queries, settings, numbers) if numbers else self._bank.lookup(queries, settings)
         return [Lookup(each.best_similarity, each.correction and _scramble(each.correction)) for each in found]
 
     def evidence(self, ids: Sequence[int] | None = None) -> list[Evidence]:

@@ -13,7 +13,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
 from rlc_proto.address import resolve_layer
-from rlc_proto.contents import BLOCK_BYTES, TENSORS, Audit, Contents, Entries, Part, Piece, in_order, pieces
+from rlc_proto.contents import BLOCK_BYTES, TENSORS, Audit, Contents, Entries, Part, Piece, guards_of, in_order, pieces
 from rlc_proto.errors import InvalidInput, first_line
 from rlc_proto.files import replacing
 from rlc_proto.manifest import FORMAT as NEWEST_FORMAT
@@ -25,6 +25,7 @@ FORMAT_VERSION = str(NEWEST_FORMAT)
 """A file gets the oldest format that can hold its version, so that older releases read all that they can."""
 
 _FLOATS = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
+_COLUMNS = {"skills": ("U32", "<u4"), "reach": ("F32", "<f4"), "numbers": ("U64", "<u8")}
 _ATTACHMENT = "attachment/"
 
 
@@ -70,14 +71,15 @@ def write_bank_file(path: Path, manifest: Manifest, parts: Iterable[Part]) -> No
                 spool(name, getattr(part, name).astype(dtype).tobytes())
             if manifest.skills:
                 spool("skills", part.skills.tobytes())
+            for name in ("reach", "numbers") if manifest.taught else ():
+                spool(name, part.guards[name].tobytes())
             spool("evidence", "".join(e.model_dump_json(exclude_defaults=True) + "\n" for e in part.evidence).encode())
 
         manifest = audit.finish()
         tensors = {name: _mapped(file) for name, file in spools.items()}
         for name in TENSORS:
             tensors[name] = tensors[name].view(dtype).reshape(manifest.entries, manifest.width)
-        if "skills" in tensors:
-            tensors["skills"] = tensors["skills"].view("<u4")
+        tensors |= {name: tensors[name].view(kind) for name, (_, kind) in _COLUMNS.items() if name in tensors}
         if manifest.centre_vector is not None:
             tensors["centre"] = manifest.centre_vector
         metadata = {
@@ -200,14 +202,19 @@ def _entries(file: Any, manifest: Manifest) -> Iterator[Entries]:
     lines = io.BytesIO(_bytes(file, "evidence")).readlines() if "evidence" in names else []
     if lines and len(lines) != manifest.entries:
         raise InvalidInput(f"there are {manifest.entries} entries but evidence for {len(lines)}")
-    skills = np.zeros(manifest.entries, np.uint32)
-    if manifest.skills and manifest.entries:
-        if (shape := _shape(file, "skills", ["U32"], 1)) != [manifest.entries]:
-            raise InvalidInput(f"there are {manifest.entries} entries but skills for {shape[0]}")
-        skills = file.get_tensor("skills")
+
+    def column(name: str, stored: bool) -> Any:
+        if not (stored and manifest.entries):
+            return np.zeros(manifest.entries, _COLUMNS[name][1])
+        if (shape := _shape(file, name, _COLUMNS[name][:1], 1)) != [manifest.entries]:
+            raise InvalidInput(f"there are {manifest.entries} entries but {name} for {shape[0]}")
+        return file.get_tensor(name)
+
+    skills = column("skills", bool(manifest.skills))
+    guards = guards_of(column("reach", manifest.taught), column("numbers", manifest.taught))
     rows = max(1, BLOCK_BYTES // (12 * manifest.width))
     for start in range(0, manifest.entries, rows):
         stop = min(start + rows, manifest.entries)
         keys, process, result = (file.get_slice(name)[start:stop] for name in TENSORS)
         evidence = [Evidence.from_json(line) for line in lines[start:stop]]
-        yield from Entries(keys, process, result, evidence, skills[start:stop]).blocks()
+        yield from Entries(keys, process, result, evidence, skills[start:stop], guards[start:stop]).blocks()

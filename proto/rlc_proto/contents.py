@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rlc_proto.address import check_attachment_name
 from rlc_proto.errors import DamagedBank, InvalidInput
@@ -20,6 +20,9 @@ TENSORS = ("keys", "process", "result")
 BLOCK_BYTES = 1 << 20
 """The size to aim for in a message or a write: well under gRPC's 4 MiB and Qdrant's 32 MiB."""
 
+GUARD = np.dtype([("reach", "<f4"), ("numbers", "<u8")])
+"""Where a taught entry answers: from this cosine on, and to questions with this digest of numbers, or to any for 0."""
+
 _ROW_OVERHEAD = 128
 
 
@@ -27,7 +30,8 @@ _ROW_OVERHEAD = 128
 class Entries:
     """Rows of a bank: three [entries, width] matrices, and evidence for every row or for none.
 
-    `skills` holds the number of each row's skill: all 0, unless the version has several.
+    `skills` holds the number of each row's skill: all 0, unless the version has several. `guards` holds a GUARD for
+    each row: zeros, unless it was taught.
     """
 
     keys: Floats
@@ -35,6 +39,7 @@ class Entries:
     result: Floats
     evidence: Sequence[Evidence] = ()
     skills: NDArray[np.uint32] = field(default_factory=lambda: np.empty(0, np.uint32))
+    guards: NDArray[np.void] = field(default_factory=lambda: np.empty(0, GUARD))
 
     def __post_init__(self) -> None:
         for name in TENSORS:
@@ -49,6 +54,10 @@ class Entries:
         object.__setattr__(self, "skills", np.asarray(self.skills if len(self.skills) else [0] * len(self), "<u4"))
         if self.skills.shape != (len(self),):
             raise InvalidInput(f"there are {len(self)} entries but skills for {len(self.skills)}")
+        if not len(self.guards):
+            object.__setattr__(self, "guards", np.zeros(len(self), GUARD))
+        if self.guards.shape != (len(self),):
+            raise InvalidInput(f"there are {len(self)} entries but a reach for {len(self.guards)}")
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -59,12 +68,14 @@ class Entries:
         parts = [cls(nothing, nothing, nothing), *blocks]
         keys, process, result = (np.concatenate([getattr(part, name) for part in parts]) for name in TENSORS)
         evidence = [item for part in parts for item in part.evidence]
-        return cls(keys, process, result, evidence, np.concatenate([part.skills for part in parts]))
+        skills, guards = (np.concatenate([getattr(part, name) for part in parts]) for name in ("skills", "guards"))
+        return cls(keys, process, result, evidence, skills, guards)
 
     def take(self, ids: Iterable[int]) -> "Entries":
         rows = list(ids)
         evidence = [self.evidence[row] for row in rows]
-        return Entries(self.keys[rows], self.process[rows], self.result[rows], evidence, self.skills[rows])
+        keys, process, result = (getattr(self, name)[rows] for name in TENSORS)
+        return Entries(keys, process, result, evidence, self.skills[rows], self.guards[rows])
 
     def blocks(self) -> Iterator["Entries"]:
         """Consecutive parts of about BLOCK_BYTES each."""
@@ -74,6 +85,14 @@ class Entries:
             if size >= BLOCK_BYTES or row == len(self) - 1:
                 yield self.take(range(start, row + 1))
                 start, size = row + 1, 0
+
+
+def guards_of(reach: ArrayLike, numbers: ArrayLike) -> NDArray[np.void]:
+    if np.shape(reach) != np.shape(numbers):
+        raise InvalidInput(f"there is a reach for {np.size(reach)} entries but numbers for {np.size(numbers)}")
+    guards = np.zeros(np.shape(reach), GUARD)
+    guards["reach"], guards["numbers"] = reach, np.asarray(numbers, np.uint64)
+    return guards
 
 
 @dataclass(frozen=True)
@@ -114,6 +133,7 @@ class Audit:
         self._columns = {name: hashlib.sha256() for name in (*TENSORS, "evidence")}
         self._skills = SkillReader(manifest)
         self._skill_column = hashlib.sha256(json.dumps([skill.shift for skill in manifest.skills]).encode())
+        self._guard_column = hashlib.sha256()
         self._attachments: dict[str, Any] = {}
 
     @property
@@ -132,6 +152,7 @@ class Audit:
         if (highest := int(part.skills.max(initial=0))) >= max(1, len(self.metrics)):
             raise InvalidInput(f"an entry belongs to skill {highest}, and the manifest lists {len(manifest.skills)}")
         self._skill_column.update(part.skills.tobytes())
+        self._add_guards(part)
         if part.keys.shape[1] != manifest.width:
             raise InvalidInput(f"the entries have width {part.keys.shape[1]}, the manifest {manifest.width}")
         if self.entries + len(part) > manifest.entries:
@@ -151,6 +172,14 @@ class Audit:
             self._columns["evidence"].update(json.dumps(fields, sort_keys=True).encode())
         self.entries += len(part)
 
+    def _add_guards(self, part: Entries) -> None:
+        taught = np.array([skill.taught for skill in self._manifest.skills] or [False])[part.skills]
+        reach, numbers = part.guards["reach"], part.guards["numbers"]
+        for row in np.flatnonzero(~np.where(taught, (reach > 0) & (reach <= 1), (reach == 0) & (numbers == 0))):
+            rule = "it must be above 0, and 1 at most" if taught[row] else "only a taught entry has that, or numbers"
+            raise InvalidInput(f"row {self.entries + row} has the reach {reach[row]}; {rule}")
+        self._guard_column.update(part.guards.tobytes())
+
     def finish(self) -> Manifest:
         """The manifest with its content hash and attachment names, if the content was whole."""
         manifest = self._manifest
@@ -164,6 +193,8 @@ class Audit:
         }
         if self.metrics:
             digests["skills"] = self._skill_column.hexdigest()
+        if manifest.taught:
+            digests["guards"] = self._guard_column.hexdigest()
         content_hash = hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()
         if manifest.content_hash not in ("", content_hash):
             raise DamagedBank(

@@ -111,6 +111,7 @@ class Evidence(Record):
 class Skill(Record):
     task: str = ""
     shift: float = Field(default=0.0, ge=-2, le=0)
+    taught: bool = False
 
 
 class Manifest(Record):
@@ -164,6 +165,11 @@ class Manifest(Record):
     def format(self) -> int:
         """The oldest format that can hold this version."""
         return 2 if self.skills else 1
+
+    @property
+    def taught(self) -> bool:
+        """Whether any of its entries were."""
+        return any(skill.taught for skill in self.skills)
 
     @property
     def centre_vector(self) -> Floats | None:

@@ -30,20 +30,19 @@ class SkillUnion:
 def unite_skills(manifests: Sequence[Manifest], attachment: Callable[[int, str], bytes]) -> SkillUnion:
     """Under the first one's settings. A skill that several have stands once, with the first one's threshold."""
     first, numbers = manifests[0], []
-    found: dict[tuple[bytes, bytes], tuple[str, float]] = {}
+    found: dict[tuple[bytes, bytes], tuple[Skill, float]] = {}
     for version, manifest in enumerate(manifests):
         own = []
         for number, skill in enumerate(manifest.skills):
-            terms = Terms.from_bytes(attachment(version, terms_name(number)), manifest.width)
-            scaled = dataclasses.replace(terms, scale=terms.scale * rescaling(manifest.settings, first.settings))
-            own.append((attachment(version, metric_name(number)), scaled.to_bytes()))
-            found.setdefault(own[-1], (skill.task, manifest.settings.threshold - skill.shift))
+            terms = rescaled_terms(attachment(version, terms_name(number)), manifest, first.settings)
+            own.append((attachment(version, metric_name(number)), terms))
+            found.setdefault(own[-1], (skill, manifest.settings.threshold - skill.shift))
         numbers.append([list(found).index(files) for files in own])
     if len(found) > MAX_SKILLS:
         raise InvalidInput(f"together they have {len(found)} skills, and a version may have {MAX_SKILLS}")
-    lowest = min(threshold for _, threshold in found.values())
+    lowest = min((own for skill, own in found.values() if not skill.taught), default=first.settings.threshold)
     fields = {
-        "skills": [Skill(task=task, shift=max(-2, lowest - threshold)) for task, threshold in found.values()],
+        "skills": [each if each.taught else each.replace(shift=max(-2, lowest - own)) for each, own in found.values()],
         "settings": first.settings.replace(threshold=lowest),
         "task": "+".join(dict.fromkeys(kind for each in manifests for kind in each.task.split("+") if kind)),
     }
@@ -60,6 +59,12 @@ def join_skills(banks: Sequence[Contents]) -> Contents:
     union = unite_skills([bank.manifest for bank in banks], lambda version, name: banks[version].attachments[name])
     blocks = (union.entries(version, bank.entries) for version, bank in enumerate(banks))
     return banks[0].derive(Entries.join(blocks, banks[0].manifest.width), union.files, **union.fields)
+
+
+def rescaled_terms(file: bytes, own: Manifest, wanted: Settings) -> bytes:
+    """A skill's terms, to act under `wanted` as they do in their `own` version."""
+    terms = Terms.from_bytes(file, own.width)
+    return dataclasses.replace(terms, scale=terms.scale * rescaling(own.settings, wanted)).to_bytes()
 
 
 def rescaling(own: Settings, wanted: Settings) -> Floats:

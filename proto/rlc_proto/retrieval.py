@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +18,11 @@ ALWAYS = -4.0
 
 SPARE_CANDIDATES = 2
 """A search in float32 can swap near-ties, so it hands `aggregate` this many more than K."""
+
+TAUGHT_CANDIDATES = 32
+"""Of each taught skill, only this many nearest entries may answer a query."""
+
+_ALONE = Settings(top_k=1, threshold=ALWAYS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,13 @@ def check_queries(queries: ArrayLike, manifest: Manifest) -> Floats:
         raise InvalidInput(f"bank {manifest.address} has width {manifest.width}, the queries {matrix.shape[1]}")
     check_rows(matrix, "queries", allow_zero=False)
     return matrix
+
+
+def check_numbers(numbers: Sequence[int], queries: Floats) -> list[int]:
+    """One digest for each query. Without any, 0: that of no question."""
+    if len(numbers) not in (0, len(queries)):
+        raise InvalidInput(f"there are {len(queries)} queries but the numbers of {len(numbers)} questions")
+    return list(numbers) or [0] * len(queries)
 
 
 def directions(vectors: NDArray[np.floating], centre: Floats | None) -> NDArray[np.float64]:
@@ -109,8 +122,10 @@ class Index:
         for start in range(0, len(entries), 256):  # in parts, to bound the float64 copy
             self._directions[:, start : start + 256] = directions(entries.keys[start : start + 256], centre).T
 
-    def lookup(self, queries: Floats, settings: Settings | Sequence[Settings]) -> list[Lookup]:
-        """`settings` is one for all queries, or one for each."""
+    def lookup(
+        self, queries: Floats, settings: Settings | Sequence[Settings], numbers: Sequence[int] = ()
+    ) -> list[Lookup]:
+        """`settings` is one for all queries, or one for each. Only taught entries, which need skills, use `numbers`."""
         entries = self._entries
         if not len(entries):
             return [Lookup()] * len(queries)
@@ -129,10 +144,22 @@ def skill_directions(states: Floats, metric: Metric) -> NDArray[np.float64]:
     return directions(metric.project(states), None)
 
 
+class _SkillKeys(NamedTuple):
+    rows: NDArray[np.intp]
+    keys: NDArray[np.float64]
+    metric: Metric
+    shift: float
+
+    def scores(self, queries: Floats) -> Floats:
+        """Rounded before they are ranked, so that equal keys tie in any batch, and the lower id wins."""
+        return (skill_directions(queries, self.metric) @ self.keys.T + self.shift).astype(np.float32)
+
+
 class SkillIndex:
     """Exact search over a version with skills. The skill that has the most similar entry answers, from its own.
 
-    A similarity is the cosine in that skill's metric, plus its shift. `ids` number the rows, if they are not all.
+    A similarity is the cosine in that skill's metric, plus its shift. A taught entry that reaches the query comes
+    before all that, and answers alone. `ids` number the rows, if they are not all.
     """
 
     def __init__(
@@ -140,29 +167,53 @@ class SkillIndex:
     ) -> None:
         self._entries = entries
         self._ids = np.arange(len(entries)) if ids is None else np.array(ids, np.intp)
-        self._skills = []
+        self._fitted: list[_SkillKeys] = []
+        self._taught: list[_SkillKeys] = []
         for number, (skill, metric) in enumerate(zip(manifest.skills, metrics, strict=True)):
             if len(rows := np.flatnonzero(entries.skills == number)):
                 parts = np.array_split(rows, len(rows) // 256 + 1)  # to bound the float64 copy
                 keys = np.concatenate([skill_directions(entries.keys[part], metric) for part in parts])
-                self._skills.append((rows, keys, metric, skill.shift))
+                (self._taught if skill.taught else self._fitted).append(_SkillKeys(rows, keys, metric, skill.shift))
 
-    def lookup(self, queries: Floats, settings: Settings | Sequence[Settings]) -> list[Lookup]:
-        if not self._skills:
-            return [Lookup()] * len(queries)
-        # Rounded before they are ranked, so that equal keys tie in any batch, and the lower id wins.
-        scores = [
-            (skill_directions(queries, metric) @ keys.T + shift).astype(np.float32)
-            for _, keys, metric, shift in self._skills
-        ]
-        chosen = np.argmax([each.max(axis=1) for each in scores], axis=0)
+    def lookup(
+        self, queries: Floats, settings: Settings | Sequence[Settings], numbers: Sequence[int] = ()
+    ) -> list[Lookup]:
+        fitted, taught = ([skill.scores(queries) for skill in skills] for skills in (self._fitted, self._taught))
         found = []
-        for query, (skill, own) in enumerate(zip(chosen, _for_each(settings, queries), strict=True)):
-            row, count = scores[skill][query], min(own.top_k, scores[skill].shape[1])
-            near = np.flatnonzero(row >= np.partition(row, -count)[-count])
-            rows = self._skills[skill][0][near]
-            found.append(_weigh(row[near], self._ids[rows], rows, self._entries, own))
+        for at, (own, digest) in enumerate(
+            zip(_for_each(settings, queries), check_numbers(numbers, queries), strict=True)
+        ):
+            near = [scores[at] for scores in taught]
+            lookup = self._recall(near, digest) if own.threshold <= 1 else None
+            if not lookup and fitted:
+                lookup = self._aggregate([scores[at] for scores in fitted], own)
+            found.append(lookup or Lookup(max((float(scores.max()) for scores in near), default=None)))
         return found
+
+    def _aggregate(self, scores: Sequence[Floats], settings: Settings) -> Lookup:
+        skill = int(np.argmax([each.max() for each in scores]))
+        near = _highest(scores[skill], settings.top_k)
+        rows = self._fitted[skill].rows[near]
+        return _weigh(scores[skill][near], self._ids[rows], rows, self._entries, settings)
+
+    def _recall(self, scores: Sequence[Floats], digest: int) -> Lookup | None:
+        """Of the taught entries that reach the query, one that is tied to its numbers, and then the nearest."""
+        reaching = []
+        for skill, own in zip(self._taught, scores, strict=True):
+            for at in _highest(own, TAUGHT_CANDIDATES):
+                reach, tied = self._entries.guards[row := skill.rows[at]].item()
+                if own[at] >= reach and tied in (0, digest):
+                    reaching.append((not tied, -own[at], self._ids[row], row))
+        if not reaching:
+            return None
+        _, cosine, number, row = min(reaching)
+        return _weigh(np.array([-cosine]), np.array([number]), np.array([row]), self._entries, _ALONE)
+
+
+def _highest(scores: Floats, count: int) -> NDArray[np.intp]:
+    """Their places, with any that tie with the last."""
+    count = min(count, len(scores))
+    return np.flatnonzero(scores >= np.partition(scores, -count)[-count])
 
 
 def index_of(contents: Contents) -> Index | SkillIndex:

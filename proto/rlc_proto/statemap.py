@@ -80,7 +80,8 @@ class StateMap:
 
     def entries(self, block: Entries) -> Entries:
         keys = block.keys @ self.keys + self.offset
-        return Entries(keys, block.process @ self.values, block.result @ self.values, block.evidence, block.skills)
+        process, result = block.process @ self.values, block.result @ self.values
+        return dataclasses.replace(block, keys=keys, process=process, result=result)
 
     def parts(self, source: Manifest, entries: Iterable[Entries], attachment: Callable[[str], bytes]) -> Iterator[Part]:
         """Of the mapped version. Of the attachments, only the skills' files come along."""

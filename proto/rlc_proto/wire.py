@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rlc_proto.contents import TENSORS, Entries, Part, Piece
+from rlc_proto.contents import TENSORS, Entries, Part, Piece, guards_of
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Evidence
 from rlc_proto.retrieval import Correction, Lookup
@@ -34,6 +34,9 @@ def part_fields(part: Part) -> dict[str, Any]:
     block = pb.EntryBlock(keys=pack(part.keys), process=pack(part.process), result=pack(part.result), evidence=evidence)
     if part.skills.any():
         block.skills.extend(part.skills.tolist())
+    if part.guards["reach"].any():
+        block.reach.extend(part.guards["reach"].tolist())
+        block.numbers.extend(part.guards["numbers"].tolist())
     return {"entries": block}
 
 
@@ -44,7 +47,8 @@ def part_from_message(message: pb.UploadRequest | pb.DownloadResponse, width: in
         raise InvalidInput("every message after the first must carry entries or an attachment")
     keys, process, result = (unpack(getattr(message.entries, name), width, name) for name in TENSORS)
     evidence = [evidence_from_message(item) for item in message.entries.evidence]
-    return Entries(keys, process, result, evidence, np.array(message.entries.skills, np.uint32))
+    guards = guards_of(message.entries.reach, message.entries.numbers)
+    return Entries(keys, process, result, evidence, np.array(message.entries.skills, np.uint32), guards)
 
 
 def lookup_to_message(lookup: Lookup) -> pb.Lookup:

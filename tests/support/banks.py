@@ -6,8 +6,9 @@ import math
 import numpy as np
 from safetensors.numpy import load, save_file
 
-from rlc_proto.contents import Contents, Entries
+from rlc_proto.contents import Contents, Entries, guards_of
 from rlc_proto.manifest import Evidence, Manifest
+from rlc_proto.numbers import numbers_digest
 from rlc_proto.skills import Metric, Terms, metric_name, terms_name
 
 
@@ -35,6 +36,22 @@ def with_skills(bank, shifts=(0, -0.05), rank=5, seed=0, blocks=None):
     return Contents(bank.manifest.replace(task="math", skills=[{"shift": shift} for shift in shifts]), entries, files)
 
 
+def with_taught(bank, questions, reach=0.7, seed=0):
+    """Its last skill is a taught one, with an entry for each question and, for each None, one tied to no numbers."""
+    rng, skills = np.random.default_rng(seed), bank.manifest.skills
+    files = {
+        name(len(skills)): with_skills(bank, [0], 6, seed + 9).attachments[name(0)]
+        for name in (metric_name, terms_name)
+    }
+    keys, process, result = rng.standard_normal((3, len(questions), bank.manifest.width), np.float32)
+    numbers = np.array([numbers_digest(each) if each else 0 for each in questions], np.uint64)
+    guards = guards_of(reach + rng.uniform(0, 0.1, len(questions)), numbers)
+    evidence = [Evidence(problem=each or "", corrected_step="taught") for each in questions]
+    taught = Entries(keys, 20 * process, 20 * result, evidence, [len(skills)] * len(questions), guards)
+    entries = Entries.join([bank.entries, taught], bank.manifest.width)
+    return bank.derive(entries, {**bank.attachments, **files}, skills=[*skills, {"taught": True}])
+
+
 def minimal_file(path, tensors=None, **metadata):
     """The least that an import accepts. None removes a tensor or a metadata string."""
     entries = random_bank().entries
@@ -54,7 +71,7 @@ def _present(fields):
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def formula(bank, query, top_k, threshold, temperature):
+def formula(bank, query, top_k, threshold, temperature, question=None):
     """None, or (ids, process, result)."""
     centre, skills = bank.manifest.centre_vector, bank.entries.skills
     centre = 0.0 if centre is None else centre.astype(float)
@@ -67,9 +84,14 @@ def formula(bank, query, top_k, threshold, temperature):
         return pair[0] @ pair[1] / np.linalg.norm(pair, axis=1).prod() + shift
 
     cosines = list(map(similarity, bank.entries.keys, skills))
-    if not cosines or max(cosines) < threshold:
+    ranked, guards = sorted(range(len(cosines)), key=lambda row: -cosines[row]), bank.entries.guards
+    for wanted in (numbers_digest(question) if question else 0, 0) if threshold <= 1 else ():
+        for row in ranked:
+            if 0 < guards[row]["reach"] <= cosines[row] and guards[row]["numbers"] == wanted:
+                return [row], bank.entries.process[row], bank.entries.result[row]
+    ranked = [row for row in ranked if not guards[row]["reach"]]
+    if not ranked or cosines[ranked[0]] < threshold:
         return None
-    ranked = sorted(range(len(cosines)), key=lambda row: -cosines[row])
     ids = [row for row in ranked if skills[row] == skills[ranked[0]]][:top_k]
     weights = np.array([math.exp(cosines[row] / temperature) for row in ids])
     weights /= weights.sum()
@@ -79,7 +101,7 @@ def formula(bank, query, top_k, threshold, temperature):
 def same_content(first, second):
     vectors = all(
         getattr(first.entries, n).tobytes() == getattr(second.entries, n).tobytes()
-        for n in ("keys", "process", "result", "skills")
+        for n in ("keys", "process", "result", "skills", "guards")
     )
     return (
         vectors

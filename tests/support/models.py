@@ -146,10 +146,11 @@ def naive_steps(model, tokenizer, bank, question, max_new_tokens, blocks=None, g
     context, steps, end = list(prompt), [], len(prompt) + max_new_tokens
     while len(context) < end and not (steps and context[-1] == tokenizer.eos_token_id):
         states = block_states(model, block, context).float()
-        query = states[-len(steps[-1][0]) :].mean(dim=0) if steps else states[-1]
+        query, asked = states[-len(steps[-1][0]) :].mean(dim=0) if steps else states[-1], None
         if bank.manifest.skills:
-            query = states[newest_question(tokenizer, list(prompt))].mean(dim=0)
-        hit = formula(bank, query.numpy(), settings.top_k, settings.threshold, settings.temperature)
+            turn = newest_question(tokenizer, list(prompt))
+            query, asked = states[turn].mean(dim=0), tokenizer.decode(prompt[turn])
+        hit = formula(bank, query.numpy(), settings.top_k, settings.threshold, settings.temperature, asked)
         ids, process, result = hit or (None, np.zeros(len(query)), np.zeros(len(query)))
         additions, step, read = (settings.alpha_process * process, settings.alpha_result * result), [], []
         while len(context + step) < end and len(step) < 512 and tokenizer.eos_token_id not in step:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rlc_proto.contents import TENSORS, Entries
+from rlc_proto.contents import GUARD, TENSORS, Entries
 from rlc_proto.errors import DamagedBank
 from rlc_proto.manifest import Evidence
 from rlc_proto.retrieval import directions, skill_directions
@@ -42,10 +42,12 @@ class PointBlock:
             vectors[DIRECTION][entries.skills == skill] = padded_directions(
                 entries.keys[entries.skills == skill], metric
             )
-        payloads = [
+        payloads: list[dict[str, Any]] = [
             {"evidence": {name: text for name, text in item if text}, **({"skill": skill} if skill else {})}
             for item, skill in zip(entries.evidence, entries.skills.tolist(), strict=True)
         ]
+        for row in np.flatnonzero(entries.guards["reach"]):  # as text, since Qdrant's integers are signed
+            payloads[row]["guard"] = entries.guards[row].tobytes().hex()
         return cls(range(first, first + len(entries)), vectors, payloads)
 
     @classmethod
@@ -65,7 +67,8 @@ class PointBlock:
 
     def entries(self) -> Entries:
         keys, process, result = (self.vectors[name] for name in TENSORS)
-        return Entries(keys, process, result, self.evidence(), self.skills())
+        guards = bytes.fromhex("".join(payload.get("guard", "00" * GUARD.itemsize) for payload in self.payloads))
+        return Entries(keys, process, result, self.evidence(), self.skills(), np.frombuffer(guards, GUARD))
 
     def skills(self) -> NDArray[np.uint32]:
         return np.array([payload.get("skill", 0) for payload in self.payloads], np.uint32)

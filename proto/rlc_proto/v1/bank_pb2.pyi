@@ -173,19 +173,23 @@ class Skill(_message.Message):
 
     TASK_FIELD_NUMBER: _builtins.int
     SHIFT_FIELD_NUMBER: _builtins.int
+    TAUGHT_FIELD_NUMBER: _builtins.int
     task: _builtins.str
     """The kind of output that it was fitted to. Empty if not known."""
     shift: _builtins.float
     """Added to its cosines, so that one threshold serves all of a version's skills. From -2 to 0."""
+    taught: _builtins.bool
+    """Its entries were taught one by one. Each answers alone, within its own reach, and ahead of any other skill."""
     def __init__(
         self,
         *,
         task: _builtins.str = ...,
         shift: _builtins.float = ...,
+        taught: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["shift", b"shift", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["shift", b"shift", "task", b"task", "taught", b"taught"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -399,6 +403,8 @@ class EntryBlock(_message.Message):
     RESULT_FIELD_NUMBER: _builtins.int
     EVIDENCE_FIELD_NUMBER: _builtins.int
     SKILLS_FIELD_NUMBER: _builtins.int
+    REACH_FIELD_NUMBER: _builtins.int
+    NUMBERS_FIELD_NUMBER: _builtins.int
     keys: _builtins.bytes
     """The keys, uncentred. None may be all zeros."""
     process: _builtins.bytes
@@ -413,6 +419,16 @@ class EntryBlock(_message.Message):
     def skills(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The number of each row's skill. Empty: all are 0."""
 
+    @_builtins.property
+    def reach(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For each row of a taught skill, the least cosine at which it answers: above 0, and 1 at most. For other rows, 0.
+        Empty: all are 0.
+        """
+
+    @_builtins.property
+    def numbers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """As long as `reach`: the digest of the numbers that a question must have, or 0 for any question."""
+
     def __init__(
         self,
         *,
@@ -421,10 +437,12 @@ class EntryBlock(_message.Message):
         result: _builtins.bytes = ...,
         evidence: _abc.Iterable[Global___Evidence] | None = ...,
         skills: _abc.Iterable[_builtins.int] | None = ...,
+        reach: _abc.Iterable[_builtins.float] | None = ...,
+        numbers: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["evidence", b"evidence", "keys", b"keys", "process", b"process", "result", b"result", "skills", b"skills"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["evidence", b"evidence", "keys", b"keys", "numbers", b"numbers", "process", b"process", "reach", b"reach", "result", b"result", "skills", b"skills"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -468,6 +486,7 @@ class RetrieveRequest(_message.Message):
     SETTINGS_FIELD_NUMBER: _builtins.int
     CONTENT_HASH_FIELD_NUMBER: _builtins.int
     FORMAT_FIELD_NUMBER: _builtins.int
+    NUMBERS_FIELD_NUMBER: _builtins.int
     address: _builtins.str
     """The version. Give a number to stay on it; a tag is resolved anew for each request."""
     queries: _builtins.bytes
@@ -482,6 +501,12 @@ class RetrieveRequest(_message.Message):
     def settings(self) -> Global___Settings:
         """Overrides of the version's top_k, threshold and temperature."""
 
+    @_builtins.property
+    def numbers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each query, the digest of its question's numbers, as docs/formats.md defines it. Empty: no taught entry
+        that is tied to numbers answers.
+        """
+
     def __init__(
         self,
         *,
@@ -491,10 +516,11 @@ class RetrieveRequest(_message.Message):
         settings: Global___Settings | None = ...,
         content_hash: _builtins.str = ...,
         format: _builtins.int = ...,
+        numbers: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "content_hash", b"content_hash", "format", b"format", "queries", b"queries", "settings", b"settings", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "content_hash", b"content_hash", "format", b"format", "numbers", b"numbers", "queries", b"queries", "settings", b"settings", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -582,9 +608,30 @@ class UploadHeader(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class ExpectEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     MANIFEST_FIELD_NUMBER: _builtins.int
     TAGS_FIELD_NUMBER: _builtins.int
     UPLOAD_ID_FIELD_NUMBER: _builtins.int
+    EXPECT_FIELD_NUMBER: _builtins.int
     upload_id: _builtins.str
     """Up to 128 characters of the caller's choice. Uploads to one bank with the same id make one version, so
     a retry is safe; FAILED_PRECONDITION if their content differs. Empty: always a new version.
@@ -597,16 +644,21 @@ class UploadHeader(_message.Message):
     def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Tags to point at the new version."""
 
+    @_builtins.property
+    def expect(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """Publish only if each of these tags, or "latest", means this number now; 0 is for none. FAILED_PRECONDITION if not."""
+
     def __init__(
         self,
         *,
         manifest: Global___Manifest | None = ...,
         tags: _abc.Iterable[_builtins.str] | None = ...,
         upload_id: _builtins.str = ...,
+        expect: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["manifest", b"manifest"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["manifest", b"manifest", "tags", b"tags", "upload_id", b"upload_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["expect", b"expect", "manifest", b"manifest", "tags", b"tags", "upload_id", b"upload_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -641,8 +693,8 @@ class UploadRequest(_message.Message):
 
     @_builtins.property
     def skills_header(self) -> Global___UploadHeader:
-        """In place of `header`, for a version with skills: a service that knows of none must refuse it. The skills'
-        files come next, in order, before any entry.
+        """In place of `header`, for a version with skills or with `expect`: a service that knows of neither must refuse
+        it. The skills' files come next, in order, before any entry.
         """
 
     def __init__(
