@@ -4,6 +4,7 @@ import dataclasses
 import ipaddress
 import socket
 from contextlib import ExitStack, closing, suppress
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import click
@@ -26,6 +27,11 @@ _DRAIN_SECONDS = 25
 @click.option("--allow-anonymous", is_flag=True, help="Listen beyond loopback without a key.")
 @click.option("--max-requests", type=click.IntRange(1), default=256, help="Answers under way or waiting.")
 @click.option("--max-prompt-tokens", type=click.IntRange(1), default=8192, help="Longer prompts are refused.")
+@click.option(
+    "--record",
+    type=click.Path(path_type=Path, dir_okay=False),
+    help="Append each question and answer to this JSONL file, for `rlc teach`. Default: nothing is kept.",
+)
 @conduct_options
 @override_options
 @place_options
@@ -38,6 +44,7 @@ def serve(
     allow_anonymous: bool,
     max_requests: int,
     max_prompt_tokens: int,
+    record: Path | None,
     conduct: Conduct,
     overrides: Overrides,
     place: Place,
@@ -50,12 +57,14 @@ def serve(
 
         from rlc_client.host.app import Policy, create_app
         from rlc_client.host.engine import Engine
+        from rlc_client.host.recording import Recorder
         from rlc_client.models import default_max_new_tokens, model_name
 
+        recorder = Recorder(record) if record else None
         corrector = conduct.corrector(host, bank, **dataclasses.asdict(overrides))
         model = corrector.decoder.anatomy.model
         budget = host.max_new_tokens or default_max_new_tokens(model)
-        engine = stack.enter_context(closing(Engine(corrector, max_prompt_tokens)))
+        engine = stack.enter_context(closing(Engine(corrector, max_prompt_tokens, recorder)))
         app = create_app(engine, Policy([model_name(model), host.model], budget, max_requests, api_key))
         config = uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=_DRAIN_SECONDS)
         listener.listen(config.backlog)

@@ -205,8 +205,7 @@ def test_a_strict_host_answers_503_while_the_bank_is_away_and_recovers(tiny):
         assert ask(client).choices[0].rlc["interventions"] > 1
 
 
-def test_a_host_follows_a_tag_and_keeps_its_version_when_the_new_one_does_not_fit(tiny, service, name, monkeypatch):
-    monkeypatch.setattr("rlc_client.host.engine._FOLLOW_SECONDS", 0)
+def test_a_host_follows_a_tag_and_keeps_its_version_when_the_new_one_does_not_fit(tiny, service, name):
     service.publish(BANK, name)
     with hosted(Corrector(*tiny, service.open(name, follow=True), strict=True)) as (client, _):
         used = []

@@ -11,6 +11,7 @@ from functools import partial
 from rlc_client.advisor import Advisor
 from rlc_client.corrector import Corrector
 from rlc_client.hit_rate import HitRate
+from rlc_client.host.recording import Recorder
 from rlc_client.jobs import Outcome
 from rlc_client.sampling import Sampling
 from rlc_client.spool import Spool
@@ -18,6 +19,8 @@ from rlc_client.steps import Answer, Message
 from rlc_proto.errors import InvalidInput, RlcError
 
 _FOLLOW_SECONDS = 1.0
+_FOLLOW_SHARE = 0.05
+"""Of a busy host's time, at most this goes to asking where its tag points. It asks at least every second even so."""
 
 _log = logging.getLogger(__name__)
 
@@ -59,14 +62,14 @@ class _Work:
 class Engine:
     """`submit` and `cancel` may be called from any thread."""
 
-    def __init__(self, corrector: Corrector, max_prompt_tokens: int) -> None:
-        self._corrector = corrector
+    def __init__(self, corrector: Corrector, max_prompt_tokens: int, recorder: Recorder | None = None) -> None:
+        self._corrector, self._recorder = corrector, recorder
         self._max_prompt_tokens = max_prompt_tokens
         self._inbox: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._works: dict[int, _Work] = {}
         self._advisor = corrector.advisor()
         self._plain = Advisor(None, corrector.settings, None, None)
-        self._followed = -_FOLLOW_SECONDS
+        self._follow_after, self._refused = 0.0, ""
         self._reset()
         self._thread = threading.Thread(target=self._run, name="rlc_engine", daemon=True)
         self._thread.start()
@@ -138,13 +141,16 @@ class Engine:
 
     def _follow(self) -> None:
         """Answers under way keep the advisor, and so the version, that they began with."""
-        if time.monotonic() - self._followed < _FOLLOW_SECONDS:
+        started, before = time.monotonic(), self._corrector.bank
+        if self._works and started < self._follow_after:
             return
-        self._followed, before = time.monotonic(), self._corrector.bank
         try:
             self._corrector.follow()
         except InvalidInput as error:
-            _log.warning("keeping the present version: %s", error)
+            if str(error) != self._refused:
+                _log.warning("keeping the present version: %s", error)
+            self._refused = str(error)
+        self._follow_after = started + min(_FOLLOW_SECONDS, (time.monotonic() - started) / _FOLLOW_SHARE)
         if (bank := self._corrector.bank) and bank is not before:
             _log.info("now serving %s", bank.address)
             self._advisor = self._corrector.advisor()
@@ -164,6 +170,9 @@ class Engine:
         if text := work.spool.flush():
             work.order.tell(text)
         bank = work.advisor.bank.address if work.advisor.bank else None
-        work.order.tell(Done(work.advisor.finish(outcome), work.prompt_tokens, bank, work.spool.stopped))
+        answer = work.advisor.finish(outcome)
+        if self._recorder:
+            self._recorder.record(work.order.messages, answer, bank)
+        work.order.tell(Done(answer, work.prompt_tokens, bank, work.spool.stopped))
         if not self._works:
             self._reset()

@@ -1,0 +1,52 @@
+"""`rlc serve --record`: a row for each answer, which `rlc teach` reads once its blank `answer` is filled in."""
+
+import json
+import logging
+import os
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+from rlc_client.steps import Answer, Message, newest_turn
+from rlc_proto.errors import InvalidInput
+
+_log = logging.getLogger(__name__)
+
+
+class Recorder:
+    """The file is opened for each row, so it may be moved away or edited meanwhile, and hosts may share one."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._failing = path, False
+        try:
+            self._append(b"")
+        except OSError as error:
+            raise InvalidInput(f"can't record to {path}: {error.strerror}") from None
+
+    def record(self, messages: Sequence[Message], answer: Answer, version: str | None) -> None:
+        """A row that can't be written fails no request."""
+        hits = {entry: value for step in answer.steps for entry, value in zip(step.ids, step.similarities, strict=True)}
+        row = {
+            "question": newest_turn(messages),
+            "answer": "",
+            "model_answer": answer.text,
+            "version": version,
+            "hits": [{"entry": entry, "similarity": round(value, 4)} for entry, value in hits.items()],
+            "earlier_turns": list(messages[:-1]),
+            "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        }
+        try:
+            self._append(json.dumps(row, ensure_ascii=False).encode(errors="backslashreplace") + b"\n")
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                _log.warning("warning: answers are not being recorded to %s: %s", self._path, error.strerror)
+            self._failing = True
+
+    def _append(self, line: bytes) -> None:
+        """Only its owner may read a new file. An editor or a full disk may have left the last line open."""
+        with open(self._path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            if line and file.tell():
+                file.seek(-1, os.SEEK_END)
+                line = line if file.read(1) == b"\n" else b"\n" + line
+            file.write(line)
