@@ -36,7 +36,7 @@ ARMS = (
 
 
 def _arm_names(text: str | None, bank: "Bank | None", promoting: bool, rival: rivals.Rivals) -> list[str]:
-    """Always with `native`, which every arm is compared with, and for a promotion with the arm that hosts get."""
+    """Always with `native`, which every arm is compared with, and to judge a version with the arm that hosts get."""
     from rlc_client.routers import has_router
 
     possible = {"router": bool(bank and has_router(bank)), "shared-only": bool(bank and bank.manifest.skills)}
@@ -71,6 +71,7 @@ def _output_option(*names: str, help: str) -> Decorator:
 @click.option(
     "--bank", "address", metavar="ADDRESS", help="Without it, only native, few-shot and the baselines can run."
 )
+@click.option("--against", metavar="ADDRESS", help="Another version: what --bank fixed and broke, compared with it.")
 @click.option(
     "--arms",
     help=f"`all`, or some of {', '.join(ARMS)}. Default: bank, any router, and any baseline that has its flags.",
@@ -92,6 +93,7 @@ def evaluate(
     host: hosting.Host,
     source: reading.Source,
     address: str | None,
+    against: str | None,
     arms: str | None,
     examples: str | None,
     page: Path | None,
@@ -115,6 +117,8 @@ def evaluate(
         raise click.UsageError(
             "--promote judges a --bank as hosts get it, so its settings and prompt can't be overridden"
         )
+    if against and not address:
+        raise click.UsageError("--against compares two versions, so it needs a --bank")
     if out:
         check_writable(out)
     source = grading.reading(source)
@@ -123,6 +127,7 @@ def evaluate(
     with ExitStack() as stack:
         service = stack.enter_context(place.connect()) if address else None
         bank = service.open(address) if service and address else None
+        other = service.open(against) if service and against else None
         held = _tag_target(service, bank.address, check_tag(promote)) if service and bank and promote else 0
 
         from rlc_builder.feedback import teacher_arm
@@ -132,9 +137,11 @@ def evaluate(
         from rlc_evaluator.baselines.making import Baselines
         from rlc_evaluator.comparison import run_arms
         from rlc_evaluator.report import render_report
+        from rlc_evaluator.runs import corrector_arm
         from rlc_evaluator.tasks import task_for_grading
+        from rlc_evaluator.versions import Change
 
-        names = _arm_names(arms, bank, bool(promote), rival)
+        names, given = _arm_names(arms, bank, bool(promote or against), rival), changes
         grading = grading.told(task_for_grading(problems, bank.manifest if bank else None))
         assert grading.task
         if not promote:
@@ -156,21 +163,30 @@ def evaluate(
             large = stack.enter_context(rival.large(host, tutor, payers)) if handing else None
             baselines = Baselines(corrector, runner, problems, calibration, large, rival.fixed, rival.calibration_limit)
             made |= {name: baselines.make(name) for name in wanted}
+        if other:  # as its hosts get it
+            theirs = Corrector.on(decoder, other, strict=True, **found.overrides(other.manifest, **given))
+            names, made["against"] = [*names, "against"], corrector_arm("against", theirs)
         comparison = run_arms(runner, [made[name] for name in names], problems, bank, found.name, host.model)
 
         data, text = comparison.as_dict(), _summary(comparison)
         data |= {"system_prompt": corrector.system_prompt, "settings": corrector.settings.model_dump()}
         data["task"] = str(grading.task)
+        gains = comparison.gains
+        if bank and other and comparison.headline:
+            change = Change(
+                other.address, bank.address, *map(comparison.attempts.__getitem__, ("against", comparison.headline))
+            )
+            data["against"], text, gains = change.as_dict(), f"{text}\n\n{change}", gains and not change.paired.loses
         if out:
             write_rows(out, map(json.loads, comparison.lines()))
         if page:
             write_text(page, render_report(comparison, bank, corrector.settings.threshold))
         if service and bank and promote and (evaluation := comparison.evaluation()):
             service.set_evaluation(bank.address, evaluation)
-            if comparison.gains:
+            if gains:
                 service.set_tag(bank.address, promote, expect=held)
-            data["promoted"] = comparison.gains
-            text += f"\n{promote} -> {bank.address}" if comparison.gains else f"\nTag {promote} stays where it is."
+            data["promoted"] = gains
+            text += f"\n{promote} -> {bank.address}" if gains else f"\nTag {promote} stays where it is."
     for warning in comparison.warnings:
         note(f"warning: {warning}")
     report(as_json, data, text)
