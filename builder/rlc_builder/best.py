@@ -10,10 +10,12 @@ from rlc_builder.fitting import Fit, Fitted
 from rlc_builder.lessons import Lesson, Reader, Reading, carve, lessons_in, without
 from rlc_builder.likelihood import Likelihood
 from rlc_builder.pruning import drop_harmful, merge_duplicates
-from rlc_builder.skills.recipe import default_layer, fit_skills
+from rlc_builder.skills.recipe import default_layer, empty_bank, fit_skills
 from rlc_builder.skills.validation import SkillValidation
 from rlc_builder.teachers import Teacher
 from rlc_builder.teachers.reference import ReferenceTeacher
+from rlc_builder.teaching.edits import fitted_part, graft, taught_part
+from rlc_builder.teaching.fixing import teach_again
 from rlc_builder.tuning import confirm, tune_by_likelihood
 from rlc_builder.validation import Validation, clearly_best
 from rlc_builder.values import NEIGHBOURS
@@ -115,12 +117,24 @@ def _fit_stepwise(
 
 
 def refit(shop: Workshop, parent: Contents, plan: Plan, more: Sequence[Lesson] = ()) -> Contents:
-    """A child of `parent`, fitted anew to the trajectories in its evidence and to `more`. It has no router."""
-    origin = {name: value for name, value in parent.manifest.origin.items() if name == "teacher"}
+    """A child of `parent`, fitted anew to the trajectories in its evidence and to `more`. It has no router.
+
+    What `parent` was taught stays out of the fit, and is taught again afterwards.
+    """
+    source, shop = parent.manifest, shop.for_task(Task.stored(parent.manifest))
+    origin = {name: value for name, value in source.origin.items() if name == "teacher"}
     if plan.stepwise is None:
-        plan = dataclasses.replace(plan, stepwise=not parent.manifest.skills)
-    child = fit_bank(shop.for_task(Task.stored(parent.manifest)), [*_lessons_of(parent), *more], plan, origin)
-    return child.derive(name=parent.manifest.name, model=parent.manifest.model, parent=parent.derive().manifest.parent)
+        plan = dataclasses.replace(plan, stepwise=not source.skills)
+    if plan.stepwise and source.taught:
+        raise InvalidInput(f"a stepwise bank can't hold what {source.address} was taught; `rlc forget` that first")
+    if (lessons := [*_lessons_of(fitted_part(parent)), *more]) or not source.taught:
+        child = fit_bank(shop, lessons, plan, origin)
+    else:
+        depth = shop.decoder.anatomy.num_layers
+        layers = [resolve_layer(layer, depth) for layer in plan.layers]
+        child = empty_bank(shop, layers[0] if len(layers) == 1 else default_layer(depth))
+    child = teach_again(shop, child, parent) if source.taught else child
+    return child.derive(name=source.name, model=source.model, parent=parent.derive().manifest.parent)
 
 
 def retune(shop: Workshop, parent: Contents, lessons: Sequence[Lesson] = ()) -> Contents:
@@ -128,6 +142,10 @@ def retune(shop: Workshop, parent: Contents, lessons: Sequence[Lesson] = ()) -> 
 
     While they are tried, the entries that came from those problems are out of the bank.
     """
+    if parent.manifest.taught:  # those entries answer alone, and keep their strength
+        if not len((fitted := fitted_part(parent)).entries):
+            raise InvalidInput(f"all entries of {parent.manifest.address} were taught, and no setting bears on those")
+        return graft(retune(shop, fitted, lessons), taught_part(parent))
     shop, manifest = shop.for_task(Task.stored(parent.manifest)), parent.manifest
     reader, layer = Reader(shop), manifest.layer
     held = reader.tokenize(lessons or carve(_lessons_of(parent))[1])

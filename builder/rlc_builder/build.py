@@ -9,6 +9,7 @@ from rlc_builder import paper
 from rlc_builder.best import EPOCHS, Plan, fit_bank, is_fitted, refit, teacher_lessons
 from rlc_builder.lessons import lessons_in, unknown_to
 from rlc_builder.teachers import Teacher
+from rlc_builder.teaching.edits import fitted_part
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.tasks import Task
@@ -80,7 +81,7 @@ def task_of(problems: Sequence[Problem], parent: Contents | None = None) -> Task
 
 
 def _new_to(parent: Contents, problems: Sequence[Problem]) -> list[Problem]:
-    new = unknown_to(parent, problems)
+    new = unknown_to(fitted_part(parent), problems)
     if not new:
         raise InvalidInput(f"all {len(problems)} problems are in {parent.manifest.address} already")
     _log.info("%d of %d problems are new to %s", len(new), len(problems), parent.manifest.address)

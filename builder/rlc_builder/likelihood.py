@@ -36,7 +36,9 @@ class Likelihood:
 
     def losses(self, readings: Sequence[Reading], additions: Tensor) -> Tensor:
         """Negative log-likelihoods [steps], differentiable in each step's [process; result], [steps, 2 width]."""
-        return self._losses(readings, additions, {0: lambda _states, values, _roles: values}, (1, 1))
+        losses = self._losses(readings, additions, {0: lambda _states, values, _roles: values}, (1, 1))
+        lengths = torch.tensor([end - start for reading in readings for start, end in reading.steps])
+        return torch.zeros(len(lengths)).index_add(0, torch.repeat_interleave(lengths), losses)
 
     def skill_loss(
         self,
@@ -46,8 +48,15 @@ class Likelihood:
         strengths: tuple[float, float] = (1, 1),
     ) -> Tensor:
         """Summed, under each lesson's `values` [readings, 2 width] and the `terms` of blocks counted from the layer."""
+        return torch.cat(self.token_losses(readings, values, terms, strengths)).sum()
+
+    def token_losses(
+        self, readings: Sequence[Reading], values: Tensor, terms: Mapping[int, Term], strengths: tuple[float, float]
+    ) -> tuple[Tensor, ...]:
+        """Those that `skill_loss` adds up: for each reading, one for each token of its answer."""
         steps = torch.tensor([len(reading.steps) for reading in readings])
-        return self._losses(readings, values.repeat_interleave(steps, dim=0), terms, strengths).sum()
+        losses = self._losses(readings, values.repeat_interleave(steps, dim=0), terms, strengths)
+        return tuple(losses.split([len(reading.ids) - reading.steps[0][0] for reading in readings]))
 
     def _losses(
         self,
@@ -81,8 +90,7 @@ class Likelihood:
             runner = self._runner(readings, states)
             with self._anatomy.editing(edits):
                 logits = runner.predict(spans, ids, self.layer, corrected)
-        losses = cross_entropy(logits.float(), torch.tensor(targets, device=logits.device), reduction="none")
-        return torch.zeros(len(steps), device=device).index_add(0, owner, losses.to(device)).cpu()
+        return cross_entropy(logits.float(), torch.tensor(targets, device=logits.device), reduction="none").cpu()
 
     @torch.no_grad()
     def _runner(self, readings: Sequence[Reading], states: Sequence[Tensor]) -> PackedRunner:

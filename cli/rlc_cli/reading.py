@@ -32,6 +32,7 @@ class Source:
     decimal_mark: str | None = None
     skip_bad_rows: bool = False
     json_golds: bool = False
+    unanswered: str = "refuse"
 
     def load(self, training: bool = False) -> "ProblemSet":
         """For `training`, a bare `gsm8k` is its training split. Without any name, there are no problems."""

@@ -12,7 +12,7 @@ from typing import Any
 from rlc_evaluator.choices import listed_choices, shuffled_choices, with_options
 from rlc_evaluator.extraction import last_box
 from rlc_evaluator.rows import Layout, MissingField, Names, Row, read_table
-from rlc_evaluator.rows.row import Numeral
+from rlc_evaluator.rows.row import Numeral, is_blank
 from rlc_proto.errors import InvalidInput, first_line
 
 _log = logging.getLogger(__name__)
@@ -52,7 +52,8 @@ def field_names(layout: Layout) -> dict[str, Names]:
 def wanted_fields(layout: Layout) -> list[Names]:
     """What a header must have: a question, and something that holds the gold."""
     names = field_names(layout)
-    return [names["question"], (*names["answer"], *names["solution"], *(() if layout.answer_field else WANTED))]
+    golds = (*names["answer"], *names["solution"], *(() if layout.answer_field else WANTED))
+    return [names["question"], (*golds, *names["question"]) if layout.unanswered == "keep" else golds]
 
 
 def layout_for(row: Row, layout: Layout) -> Layout:
@@ -64,6 +65,7 @@ def layout_for(row: Row, layout: Layout) -> Layout:
 
 def problems_in(rows: Sequence[Row], layout: Layout) -> list[Problem]:
     """One for each row, in order. A row that gives none raises InvalidInput."""
+    rows = _answered(rows, layout) if layout.unanswered == "skip" else rows
     rows = _usable(rows, layout) if layout.skip_bad_rows else rows
     problems = [_problem(row, layout) for row in rows]
     if layout.choices_field:
@@ -79,6 +81,19 @@ def problems_in(rows: Sequence[Row], layout: Layout) -> list[Problem]:
         Problem(with_options(problem.question, texts), letter, problem.solution)
         for problem, (texts, letter) in zip(problems, options, strict=True)
     ]
+
+
+def _has_gold(row: Row, layout: Layout) -> bool:
+    names = field_names(layout_for(row, layout))
+    return not all(is_blank(value) for name in (*names["answer"], *names["solution"]) for value in row.values(name))
+
+
+def _answered(rows: Sequence[Row], layout: Layout) -> Sequence[Row]:
+    """If none is, all are kept, so that the first one raises."""
+    kept = [row for row in rows if _has_gold(row, layout)]
+    if 0 < len(kept) < len(rows):
+        _log.warning("%d of %d rows have no answer, and are passed over", len(rows) - len(kept), len(rows))
+    return kept or rows
 
 
 def _usable(rows: Sequence[Row], layout: Layout) -> Sequence[Row]:
@@ -99,6 +114,8 @@ def _problem(row: Row, layout: Layout) -> Problem:
     layout = layout_for(row, layout)
     names = field_names(layout)
     question = required(row, names["question"], "question")
+    if layout.unanswered == "keep" and not _has_gold(row, layout):
+        return Problem(question, "")
     if layout.solution_field and not row.has(names["solution"]):
         required(row, names["solution"], "solution")
     gold, worked = gold_in(row, layout)

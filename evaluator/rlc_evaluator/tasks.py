@@ -94,6 +94,11 @@ class Task:
         new = [kind for kind in other.kinds if not (kind in worded and worded & set(self.kinds))]
         return type(self)(tuple(dict.fromkeys((*self.kinds, *new))))
 
+    def covering(self, problems: Sequence[Problem]) -> Self:
+        """With the kinds of those problems whose golds fit none of its own, however few they are."""
+        strange = [each for each in problems if {*_FITS[_form(each.answer)], "text"}.isdisjoint(self.kinds)]
+        return self.plus(Task.of(strange)) if strange else self
+
     @property
     def reasoned(self) -> bool:
         return all(kind in REASONED for kind in self.kinds)

@@ -10,6 +10,7 @@ from transformers import PreTrainedTokenizerFast
 
 from rlc_builder import abstention
 from rlc_builder.skills import draft
+from rlc_builder.teaching import reach
 from rlc_builder.transfer import texts
 
 
@@ -18,7 +19,8 @@ def few_everyday_prompts(count=8):
     prompts = sorted(abstention.everyday_prompts(), key=len)[:count]
     questions = draft.everyday_questions()[::8]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(draft, "everyday_questions", lambda: questions)
+        for module in (draft, reach):
+            patch.setattr(module, "everyday_questions", lambda: questions)
         for module in (abstention, texts):
             patch.setattr(module, "everyday_prompts", lambda: prompts)
             patch.setattr(module, "ANSWER_TOKENS", count)

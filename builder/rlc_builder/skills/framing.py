@@ -23,7 +23,7 @@ def varied_frames(system_prompt: str, lessons: Sequence[Lesson]) -> list[Frame]:
     """Other system prompts, and earlier turns: everyday ones, and some of the shorter lessons."""
     known = json.loads(files(__package__).joinpath("conversations.json").read_text(encoding="utf-8"))
     shorter = sorted(((each.problem.question, each.text) for each in lessons), key=lambda pair: len("".join(pair)))
-    sources = known["exchanges"], shorter[: len(shorter) // 2 + 1]
+    sources = known["exchanges"], shorter[: len(shorter) // 2 + 1] or known["exchanges"]
     prompts = [*known["system_prompts"], SYSTEM_PROMPT, system_prompt, system_prompt]
     rng, frames = random.Random(0), []
     for number in range(_FRAMES):

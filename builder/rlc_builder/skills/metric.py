@@ -79,10 +79,10 @@ def neighbours_as_if_new(keys: Tensor, features: Tensor, everyday: Tensor, owner
     for fold in range(folds):
         new = owners % folds == fold
         metric = learn_metric(keys[:, ~new], features[~new], everyday[:, stranger != fold])
-        known = _directions(keys[:, ~new].mean(dim=0), metric)
-        near, rows = nearest(_directions(keys[0, new], metric), known, count)
+        known = directions_in(keys[:, ~new].mean(dim=0), metric)
+        near, rows = nearest(directions_in(keys[0, new], metric), known, count)
         cosines[new, : near.shape[1]], ids[new, : near.shape[1]] = near, torch.arange(len(owners))[~new][rows]
-        best.append(nearest(_directions(everyday[:, stranger == fold].flatten(0, 1), metric), known, 1)[0][:, 0])
+        best.append(nearest(directions_in(everyday[:, stranger == fold].flatten(0, 1), metric), known, 1)[0][:, 0])
     return Neighbours(cosines, ids, torch.cat(best))
 
 
@@ -96,7 +96,16 @@ def reliability(features: Tensor, retrieved: Tensor) -> Tensor:
     return (own * found).sum(dim=0).clamp_min(0).square().clamp_min(0.1)
 
 
-def _directions(states: Tensor, metric: Metric) -> Tensor:
+def whitening(deviations: Tensor, noise: Tensor) -> Tensor:
+    """[width, width]: evens out the spread of `deviations` [n, width], and damps the directions of `noise` too."""
+    usual = _covariance(deviations)
+    spread = usual + noise.T @ noise / len(deviations)
+    root = _root(spread, float(_SHRINKAGE * usual.trace() / spread.trace().clamp_min(1e-12)))
+    inverse: Tensor = torch.linalg.solve_triangular(root, torch.eye(len(root), dtype=root.dtype), upper=False)
+    return inverse.T
+
+
+def directions_in(states: Tensor, metric: Metric) -> Tensor:
     return normalize(torch.from_numpy(metric.project(states.numpy())), dim=1).float()
 
 

@@ -6,14 +6,14 @@ from collections.abc import Collection, Sequence
 
 from rlc_builder.lessons import LEAST_PROBLEMS, Lesson, Reader, carve, count_problems
 from rlc_builder.likelihood import Likelihood
-from rlc_builder.skills.draft import Draft
+from rlc_builder.skills.draft import SETTINGS, Draft
 from rlc_builder.skills.validation import SkillValidation
 from rlc_builder.tuning import held_out_outcome
 from rlc_builder.validation import clearly_best
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.tasks import REASONED, Task
-from rlc_proto.contents import Contents
+from rlc_proto.contents import Contents, Entries
 from rlc_proto.merging import join_skills
 
 _HELD_SHARE, _MOST_HELD = 0.15, 48
@@ -29,6 +29,10 @@ def default_layer(depth: int) -> int:
 
 def candidate_layers(depth: int) -> list[int]:
     return [depth // 8, default_layer(depth), 3 * depth // 8]
+
+
+def empty_bank(shop: Workshop, layer: int) -> Contents:
+    return Contents(shop.manifest(layer, settings=SETTINGS), Entries.join([], shop.decoder.anatomy.width))
 
 
 def fit_skills(

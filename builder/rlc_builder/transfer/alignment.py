@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlc_builder.lessons import LEAST_PROBLEMS, carve, count_problems, without
+from rlc_builder.teaching.edits import fitted_part
 from rlc_builder.transfer.recording import Recording, queries
 from rlc_builder.transfer.ridge import Ridge
 from rlc_proto.contents import Contents
@@ -92,8 +93,8 @@ def fit_map(bank: Contents, source: Recording, target: Recording) -> tuple[State
         final = dataclasses.replace(final, back=(*final_back, values_back))
 
     # A query must not find the entries of its own problem.
-    rest = without(bank, held_problems)
-    rest = rest if len(rest.entries) else bank
+    rest = without(fitted := fitted_part(bank), held_problems)
+    rest = rest if len(rest.entries) else fitted
     found = list(zip(_retrieve(rest, keys[1].source), _retrieve(mapped(rest, trial), keys[1].target), strict=True))
     same = np.mean([(len({*a.ids} & {*b.ids}) / len(a.ids), a.ids[0] == b.ids[0]) for a, b in found], axis=0)
     alignment = Alignment(len(keys[2].kinds), len(found), key_fit, value_fit, *same.tolist())

@@ -8,6 +8,7 @@ import numpy as np
 
 from rlc_builder.abstention import everyday_similarities
 from rlc_builder.lessons import Lesson, without
+from rlc_builder.teaching.edits import taught_rows
 from rlc_builder.transfer.methods import Moved
 from rlc_builder.transfer.recording import queries, record
 from rlc_builder.transfer.replaying import replay_keys
@@ -69,7 +70,7 @@ def diagnose(shop: Workshop, source: Contents, move: Moved, lessons: Sequence[Le
         warnings.append(f"the map explains little of held-out states (R² {move.alignment.key_fit:.2f}), so it is unfit")
     if agrees is not None and agrees < _LEAST_AGREEMENT:
         warnings.append(f"its keys don't line up with this model's states (agreement {agrees:.2f}), so it is unfit")
-    if hit_rate < _NEVER:
+    if hit_rate < _NEVER and not taught_rows(moved).all():  # a fix is not meant to fire on other problems
         best = max(lookup.best_similarity or 0.0 for lookup in lookups)
         warnings.append(
             f"it would {'almost ' * bool(hit_rate)}never fire: the best similarity on {problems} is {best:.2f}, "

@@ -1,10 +1,12 @@
 """The three ways to move a bank to the model of a Workshop. Each gives unpublished contents."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rlc_builder.best import EPOCHS, Plan, is_fitted, refit
 from rlc_builder.lessons import LEAST_PROBLEMS, count_problems
+from rlc_builder.teaching.edits import taught_rows
 from rlc_builder.transfer.alignment import Alignment, fit_map, mapped
 from rlc_builder.transfer.recording import Recording, record
 from rlc_builder.transfer.replaying import replay_differences
@@ -18,6 +20,8 @@ from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
 from rlc_proto.sharing import Target, shared
 from rlc_proto.statemap import StateMap
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ def direct(shop: Workshop, bank: Contents, layer: int | None = None) -> Moved:
 
 def check_texts(bank: Contents, problems: Sequence[Problem]) -> None:
     """Raises now, before a model is loaded, if there is too little to align on."""
+    if bank.manifest.taught and taught_rows(bank).all():
+        raise InvalidInput(f"all entries of {bank.manifest.address} were taught, which no map carries over; replay it")
     if (count := count_problems(evidence_texts(bank)) + len(problems)) < LEAST_PROBLEMS:
         raise InvalidInput(
             f"aligning takes texts of the bank's kind, and there are {count}; give --problems, a few hundred or more"
@@ -78,6 +84,8 @@ def align(shop: Workshop, bank: Contents, source: Recording, layer: int | None =
     states = record(shop, source.texts, layer, bool(bank.manifest.skills))
     target = Recording(shop.manifest(layer), source.texts, source.own, states)
     state_map, alignment = fit_map(bank, source, target)
+    if bank.manifest.taught:
+        _log.warning("warning: its fixes are mapped too, and may not hold; a replay teaches and checks them anew")
     return Moved("align", mapped(bank, state_map), state_map, alignment)
 
 

@@ -24,6 +24,7 @@ class Layout:
 
     With `skip_bad_rows`, a row without a usable question or gold is named in a warning and left out.
     With `json_golds`, a gold that is stored as a list is one value, not several answers.
+    A row whose gold is blank is refused, skipped or kept, as `unanswered` says.
     """
 
     question_field: str | None = None
@@ -35,6 +36,7 @@ class Layout:
     decimal_mark: Literal["point", "comma"] | None = None
     skip_bad_rows: bool = False
     json_golds: bool = False
+    unanswered: Literal["refuse", "skip", "keep"] = "refuse"
 
 
 class Numeral(str):

@@ -1,0 +1,89 @@
+"""Taking a version apart into what was fitted and what was taught, and putting it together. It needs no model.
+
+A *fix* is a taught entry for one problem, tied to its numbers. A *pattern* is one for a family of problems.
+"""
+
+import dataclasses
+import json
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlc_evaluator.problems import same_text
+from rlc_proto.contents import Contents, Entries
+from rlc_proto.errors import InvalidInput
+from rlc_proto.limits import MAX_SKILLS
+from rlc_proto.manifest import Evidence
+from rlc_proto.merging import rescaled_terms
+from rlc_proto.skills import metric_name, skill_files, terms_name
+
+
+def pattern_evidence(questions: Sequence[str]) -> Evidence:
+    return Evidence(guidance=json.dumps(list(questions), ensure_ascii=False))
+
+
+def questions_of(item: Evidence) -> list[str]:
+    """Those that an entry came from: its problem, or a pattern's members."""
+    with suppress(ValueError, RecursionError):
+        if not item.problem and isinstance(members := json.loads(item.guidance), list):
+            return [str(each) for each in members]
+    return [item.problem] if item.problem else []
+
+
+def taught_rows(bank: Contents) -> NDArray[np.bool_]:
+    taught: NDArray[np.bool_] = bank.entries.guards["reach"] > 0
+    return taught
+
+
+def rows_of(bank: Contents, questions: Iterable[str]) -> NDArray[np.bool_]:
+    """Which entries came from any of these questions, however they are spelt."""
+    wanted = set(map(same_text, questions))
+    return np.array([not wanted.isdisjoint(map(same_text, questions_of(e))) for e in bank.entries.evidence], bool)
+
+
+def fitted_part(bank: Contents) -> Contents:
+    return select(bank, ~taught_rows(bank)) if bank.manifest.taught else bank
+
+
+def taught_part(bank: Contents) -> Contents:
+    return select(bank, taught_rows(bank))
+
+
+def select(bank: Contents, rows: NDArray[np.bool_]) -> Contents:
+    """A child with these entries. A skill that loses its last one goes too, with its files."""
+    entries, skills = bank.entries.take(np.flatnonzero(rows)), bank.manifest.skills
+    emptied = set(bank.entries.skills.tolist()) - set(entries.skills.tolist())
+    kept = [number for number in range(len(skills)) if number not in emptied]
+    files = {name: data for name, data in bank.attachments.items() if name not in skill_files(bank.manifest)}
+    for new, old in enumerate(kept):
+        files |= {name(new): bank.attachments[name(old)] for name in (metric_name, terms_name)}
+    renumbered = dataclasses.replace(entries, skills=np.searchsorted(kept, entries.skills).astype(np.uint32))
+    return bank.derive(renumbered, files, skills=[skills[number] for number in kept])
+
+
+def graft(bank: Contents, taught: Contents) -> Contents:
+    """A child with `taught`'s entries after its own. A new fix takes the place of an old one for the same problem."""
+    fixed = [item.problem for item in taught.entries.evidence if item.problem]
+    bank = select(bank, ~(rows_of(bank, fixed) & (bank.entries.guards["numbers"] > 0)))
+    skills, files, numbers = list(bank.manifest.skills), dict(bank.attachments), []
+    for old, skill in enumerate(taught.manifest.skills):
+        terms = rescaled_terms(taught.attachments[terms_name(old)], taught.manifest, bank.manifest.settings)
+        own = skill, taught.attachments[metric_name(old)], terms
+        known = [(each, files[metric_name(n)], files[terms_name(n)]) for n, each in enumerate(skills)]
+        numbers.append(known.index(own) if own in known else len(skills))
+        if own not in known:
+            files |= {metric_name(len(skills)): own[1], terms_name(len(skills)): terms}
+            skills.append(skill)
+    if len(skills) > MAX_SKILLS:
+        raise InvalidInput(f"that would make {len(skills)} skills, and a version may have {MAX_SKILLS}; refit it first")
+    added = dataclasses.replace(taught.entries, skills=np.array(numbers, np.uint32)[taught.entries.skills])
+    kinds = dict.fromkeys(kind for each in (bank, taught) for kind in each.manifest.task.split("+") if kind)
+    entries = Entries.join([bank.entries, added], bank.manifest.width)
+    return bank.derive(entries, files, skills=skills, task="+".join(kinds))
+
+
+def noted(bank: Contents, notes: dict[str, str], dropped: Collection[str] = ()) -> Contents:
+    origin = {name: text for name, text in bank.manifest.origin.items() if name not in dropped}
+    return bank.derive(origin=origin | notes)

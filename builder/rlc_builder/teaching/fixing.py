@@ -1,0 +1,134 @@
+"""Finds which problems a bank gets wrong, makes entries for them, and keeps those that really put an answer right."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from rlc_builder.lessons import Lesson, lessons_in
+from rlc_builder.teachers import Teacher
+from rlc_builder.teaching.edits import graft, questions_of, rows_of, select, taught_part
+from rlc_builder.teaching.entries import Drafts
+from rlc_builder.teaching.families import Family, family_of, find_families
+from rlc_builder.team import Team
+from rlc_builder.workshop import Workshop
+from rlc_client import Corrector, LocalBank
+from rlc_evaluator.problems import Problem, same_text
+from rlc_evaluator.runs import Attempt, corrector_arm
+from rlc_evaluator.tasks import REASONED
+from rlc_proto.contents import Contents
+from rlc_proto.errors import InvalidInput
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Outcome:
+    """`taught` holds the new entries as a version of their own, if any. `unfixed` gives each problem's cause."""
+
+    taught: Contents | None = None
+    fixed: list[Problem] = field(default_factory=list)
+    already_right: list[Problem] = field(default_factory=list)
+    unfixed: dict[Problem, str] = field(default_factory=dict)
+
+
+def fix(shop: Workshop, bank: Contents, problems: Sequence[Problem], teacher: Teacher) -> Outcome:
+    before = _attempts(shop, bank, problems, "Solving")
+    right = {each.problem: each.answer.text for each in before if each.grade.correct}
+    wrong = [problem for problem in problems if problem not in right]
+    lessons = _lessons(shop, wrong, right, teacher)
+    causes = {lesson.problem: cause for lesson in lessons if (cause := _flaw(shop, lesson))}
+    lessons = [lesson for lesson in lessons if lesson.problem not in causes]
+    if not (count := sum(lesson.problem not in right for lesson in lessons)):
+        return Outcome(None, [], list(right), {problem: causes[problem] for problem in wrong})
+
+    drafts = Drafts(shop, bank)
+    drafts.add(lessons)
+    families = _families(shop, bank, drafts, count)
+    wanted = {*range(count), *(n for family in families for n in family.members if n < len(lessons))}
+    taught = drafts.taught(sorted(wanted), families)
+    after = _attempts(shop, graft(bank, taught), problems, "Checking")
+    failed = {each.problem: each for each in after if not each.grade.correct}
+    # A new entry may reach a problem that was right. That one then needs a fix of its own.
+    if broken := [n for n, each in enumerate(lessons) if each.problem in failed and n not in wanted]:
+        taught = graft(taught, drafts.taught(broken, []))
+        again = _attempts(shop, graft(bank, taught), [lessons[n].problem for n in broken], "Checking")
+        failed = {p: each for p, each in failed.items() if p not in {a.problem for a in again if a.grade.correct}}
+
+    fixed = [problem for problem in wrong if problem not in failed]
+    useless = rows_of(taught, (each.question for each in failed)) & (taught.entries.guards["numbers"] > 0)
+    unfixed = {p: causes.get(p, f"it still answers {each.answer.text[-80:]!r}") for p, each in failed.items()}
+    if not fixed:
+        return Outcome(None, [], list(right), {problem: unfixed[problem] for problem in wrong})
+    return Outcome(select(taught, ~useless), fixed, [problem for problem in right if problem not in failed], unfixed)
+
+
+def teach_again(shop: Workshop, bank: Contents, parent: Contents) -> Contents:
+    """`bank`, with entries made anew for all that `parent` was taught. Each rank does the whole of it."""
+    shop, old = dataclasses.replace(shop, team=Team()), taught_part(parent)
+    lessons = lessons_in(old.entries.evidence)
+    if not lessons:
+        raise InvalidInput(f"what {parent.manifest.address} was taught has no evidence; import an export that has it")
+    if long := [each.problem.question for each in lessons if not _fits(shop, each)]:
+        raise InvalidInput(f"a taught problem does not fit in this model's context; `rlc forget` it: {long[0]:.80}")
+    drafts, places = Drafts(shop, bank), {same_text(each.problem.question): n for n, each in enumerate(lessons)}
+    drafts.add(lessons)
+    patterns = (map(same_text, questions_of(item)) for item in old.entries.evidence if not item.problem)
+    groups = ([places[text] for text in texts if text in places] for texts in patterns)
+    families = [family_of(drafts.around, lessons, drafts.keys, members) for members in groups if len(members) > 1]
+    child = graft(bank, drafts.taught(range(len(lessons)), families))
+    for each in _attempts(shop, child, [lesson.problem for lesson in lessons], "Checking what was taught"):
+        if not each.grade.correct:
+            _log.warning("warning: this fix is kept, but does not hold here: %.200s", each.problem.question)
+    return child
+
+
+def _attempts(shop: Workshop, bank: Contents, problems: Sequence[Problem], label: str) -> list[Attempt]:
+    """As a host would answer, so with the bank's router."""
+    local = LocalBank(bank) if len(bank.entries) else None
+    corrector = Corrector.on(shop.decoder, local, system_prompt=shop.system_prompt, strict=True)
+    return shop.runner.run(corrector_arm("bank", corrector), problems, label)
+
+
+def _lessons(shop: Workshop, wrong: Sequence[Problem], right: dict[Problem, str], teacher: Teacher) -> list[Lesson]:
+    """The wrong problems' first. Where a solution is missing, it is the teacher's, or the model's own right one."""
+    bare = [p for p in (*wrong, *right) if not p.solution and shop.task.kind_of(p.answer) in REASONED]
+    asked = [problem for problem in bare if problem not in right]
+    written = dict(zip(asked, teacher.solve(asked) if asked else (), strict=True))
+    texts = {p: text for p in bare if (text := right.get(p) or written[p]) and shop.runner.grade(text, p).correct}
+    if missing := len(set(asked) - set(texts)):
+        _log.info("%d problems have no worked solution, so their lessons are bare answers", missing)
+    return [Lesson(problem, texts.get(problem) or shop.task.wanted_text(problem)) for problem in (*wrong, *right)]
+
+
+def _flaw(shop: Workshop, lesson: Lesson) -> str:
+    """Why no fit could put it right, if that can be told beforehand."""
+    length, budget = len(shop.decoder.codec.encode(lesson.text)), shop.runner.max_new_tokens
+    if not shop.runner.grade(lesson.text, lesson.problem).correct:
+        return f"its solution is not graded as ending on its answer, {lesson.problem.answer:.80}"
+    if length > budget:
+        return f"its solution has {length} tokens, and --max-new-tokens is {budget}"
+    return "" if _fits(shop, lesson) else "with its solution, it does not fit in the model's context"
+
+
+def _fits(shop: Workshop, lesson: Lesson) -> bool:
+    codec = shop.decoder.codec
+    prompt = codec.prompt(lesson.problem.question, shop.system_prompt)
+    return len(prompt) + len(codec.encode(lesson.text)) < shop.decoder.context_limit
+
+
+def _families(shop: Workshop, bank: Contents, drafts: Drafts, wrong: int) -> list[Family]:
+    """Earlier fixes that are in no pattern yet may join one. Those that do are added to the `drafts`."""
+    evidence, guards, count = bank.entries.evidence, bank.entries.guards, len(drafts.lessons)
+    taken = [question for item in evidence if not item.problem for question in questions_of(item)]
+    free = (guards["numbers"] > 0) & ~rows_of(bank, [*taken, *(each.problem.question for each in drafts.lessons)])
+    earlier = {row: lesson for row in np.flatnonzero(free).tolist() for lesson in lessons_in([evidence[row]])}
+    lessons = [*drafts.lessons, *earlier.values()]
+    keys = torch.cat([drafts.keys, torch.from_numpy(bank.entries.keys[list(earlier)])])
+    families = find_families(drafts.around, lessons, keys, shop.task, wrong)
+    joined = sorted(n for family in families for n in family.members if n >= count)
+    drafts.add([lessons[n] for n in joined])
+    return [Family([n if n < count else count + joined.index(n) for n in own], reach) for own, reach in families]

@@ -1,0 +1,135 @@
+"""`teach`: from problems with their right answers to the next version of a bank."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rlc_builder.skills.recipe import default_layer, empty_bank
+from rlc_builder.teachers import Teacher
+from rlc_builder.teachers.reference import ReferenceTeacher
+from rlc_builder.teaching.edits import graft, noted
+from rlc_builder.teaching.fixing import Outcome, fix
+from rlc_builder.teaching.forgetting import GIVEN, problems_digest
+from rlc_builder.teaching.revising import Revision
+from rlc_builder.workshop import Workshop
+from rlc_client import BankClient
+from rlc_client.decoder import Decoder
+from rlc_client.models import default_max_new_tokens
+from rlc_client.probe import check_fit
+from rlc_client.steps import choose_system_prompt
+from rlc_evaluator.custom import CustomGrader
+from rlc_evaluator.grading import Grader
+from rlc_evaluator.journal import Journal
+from rlc_evaluator.problems import Problem, same_text
+from rlc_evaluator.runs import Runner
+from rlc_evaluator.tasks import Task
+from rlc_proto.address import resolve_layer
+from rlc_proto.contents import Contents
+from rlc_proto.errors import InvalidInput
+from rlc_proto.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class Taught:
+    """If nothing was fixed, nothing is `published`: `manifest` is that of the version taught, or None for a new bank.
+
+    `unfixed` gives each problem's cause. `patterns` counts the families that were found among the problems.
+    """
+
+    manifest: Manifest | None
+    published: bool
+    fixed: list[Problem]
+    already_right: list[Problem]
+    unfixed: dict[Problem, str]
+    patterns: int = 0
+
+    @property
+    def address(self) -> str | None:
+        return self.manifest.address if self.manifest else None
+
+
+def teach(
+    model: Any,
+    tokenizer: Any,
+    service: BankClient,
+    address: str,
+    problems: Sequence[Problem],
+    *,
+    tags: Sequence[str] = (),
+    teacher: Teacher | None = None,
+    task: str | None = None,
+    grader: str | None = None,
+    system_prompt: str | None = None,
+    max_new_tokens: int | None = None,
+) -> Taught:
+    """Fixes the `problems` that the version at `address` gets wrong, and publishes the next. It starts a missing bank.
+
+    The keywords are the flags of `rlc teach`. `model` may be a Decoder.
+    """
+    course = Course(Revision.begin(service, address, tags, or_new=True), problems, Task.parse(task) if task else None)
+    decoder = model if isinstance(model, Decoder) else Decoder(model, tokenizer)
+    budget, custom = max_new_tokens or default_max_new_tokens(decoder.anatomy.model), grader and CustomGrader(grader)
+    with Grader() as usual:
+        runner = Runner(budget, usual, Journal(), course.task, custom or None)
+        made = course.run(decoder, runner, teacher or ReferenceTeacher(), system_prompt)
+    return course.publish(service, *made)
+
+
+class Course:
+    """One call's stages: early refusals, the model's work, and publishing, which alone needs a service."""
+
+    def __init__(self, revision: Revision, problems: Sequence[Problem], task: Task | None = None) -> None:
+        self._revision, self._problems = revision, _distinct(problems)
+        start = revision.start.manifest if revision.start else None
+        if start and start.entries and not start.skills:
+            raise InvalidInput(
+                f"{start.address} has no skills, and its keys can't tell one question from another; "
+                f"`rlc tune --recipe best --bank {start.address}` refits it with some, or teach a new bank"
+            )
+        self.task = task or (Task.stored(start).covering(self._problems) if start else Task.of(self._problems))
+
+    def run(
+        self, decoder: Decoder, runner: Runner, teacher: Teacher, system_prompt: str | None = None
+    ) -> tuple[Contents, Outcome]:
+        """The version to start from, and what is to be added to it."""
+        address, start = self._revision.address, self._revision.start
+        if start:
+            check_fit(decoder, start.manifest)
+            if system_prompt not in (None, own := choose_system_prompt(None, start.manifest)):
+                raise InvalidInput(f"{start.manifest.address} has its own system prompt; only a new bank takes one")
+            shop = Workshop(decoder, runner, own)
+        else:
+            # A few problems don't show all of a task's labels, so the prompt lists none.
+            prompt = self.task.prompt(()) if system_prompt is None else system_prompt
+            shop, depth = Workshop(decoder, runner, choose_system_prompt(prompt, None)), decoder.anatomy.num_layers
+            layer = default_layer(depth) if address.layer is None else resolve_layer(address.layer, depth)
+            start = empty_bank(shop, layer)
+            start = start.derive(model=address.model or start.manifest.model)
+        if not len(start.entries):
+            start = dataclasses.replace(start, manifest=start.manifest.replace(centre=b""))
+        return start, fix(shop, start, self._problems, teacher)
+
+    def publish(self, service: BankClient, start: Contents, outcome: Outcome) -> Taught:
+        lists, new = (outcome.fixed, outcome.already_right, outcome.unfixed), outcome.taught
+        if new is None:
+            return Taught(start.manifest if self._revision.start else None, False, *lists)
+        notes = {"taught": str(len(outcome.fixed)), GIVEN: problems_digest(each.question for each in self._problems)}
+        manifest = self._revision.publish(service, start, lambda bank: noted(graft(bank, new), notes, ["forgotten"]))
+        return Taught(manifest, True, *lists, int((new.entries.guards["numbers"] == 0).sum()))
+
+
+def _distinct(problems: Sequence[Problem]) -> list[Problem]:
+    """Of a question's copies, the one with a solution."""
+    found: dict[str, Problem] = {}
+    for problem in problems:
+        if not (problem.question.strip() and problem.answer.strip()):
+            raise InvalidInput(f"a problem needs a question and an answer: {problem.question[:80]!r}")
+        first = found.setdefault(text := same_text(problem.question), problem)
+        if same_text(first.answer) != same_text(problem.answer):
+            answers = f"{first.answer[:40]!r} and {problem.answer[:40]!r}"
+            raise InvalidInput(f"one question is given two answers, {answers}: {problem.question[:200]}")
+        found[text] = first if first.solution else problem
+    if not found:
+        raise InvalidInput("there are no problems to teach")
+    return list(found.values())
