@@ -21,47 +21,79 @@ from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
 
 RANK, ALPHA, RATE, EPOCHS, BATCH = 16, 32, 5e-4, 3, 8
+ROUND_EPOCHS, KNOWN = 10, 0.01
 
 
 def with_lora(plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str) -> tuple[Decoder, float]:
     """`plain`'s model, changed in place to fit these (question, text), and the CPU seconds that its training took."""
-    model, codec = plain.anatomy.model, plain.codec
-    rows = [(codec.prompt(q, system_prompt), [*codec.encode(text), *codec.stop_ids[:1]]) for q, text in lessons]
+    model = plain.anatomy.model
+    rows = _rows(plain, lessons, system_prompt)
     name = digest(weights_digest(model), rows, RANK, ALPHA, RATE, EPOCHS, BATCH)[:16]
     folder = cache_folder("lora") / name
     if (folder / "seconds.json").exists():
         adapted = PeftModel.from_pretrained(model, folder)
     else:
-        torch.manual_seed(0)
         started = time.process_time()
-        adapted = get_peft_model(model, LoraConfig(r=RANK, lora_alpha=ALPHA, target_modules="all-linear"))
-        _train(adapted, rows, plain)
+        _train(adapted := _adapted(plain), rows, plain)
         adapted.save_pretrained(folder, save_embedding_layers=False)
         (folder / "seconds.json").write_text(json.dumps(time.process_time() - started))
-    merged = adapted.merge_and_unload().eval().requires_grad_(False)
-    return Decoder(merged, codec.tokenizer, plain.batch_size), json.loads((folder / "seconds.json").read_text())
+    return _merged(adapted, plain), json.loads((folder / "seconds.json").read_text())
 
 
-def _train(adapted: PeftModel, rows: Sequence[tuple[list[int], list[int]]], plain: Decoder) -> None:
-    """AdamW with a linear decay, the loss on the answer's tokens. It gets the same fast products as a bank's fit."""
+def in_rounds(plain: Decoder, rounds: Sequence[Sequence[tuple[str, str]]], system_prompt: str) -> Decoder:
+    """`plain`'s model, changed in place by one adapter that is trained on each round's lessons until it knows them."""
+    adapted = _adapted(plain)
+    for lessons in rounds:
+        _train(adapted, _rows(plain, lessons, system_prompt), plain, ROUND_EPOCHS, KNOWN)
+    return _merged(adapted, plain)
+
+
+def _rows(plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str) -> list[tuple[list[int], list[int]]]:
+    codec = plain.codec
+    return [(codec.prompt(q, system_prompt), [*codec.encode(text), *codec.stop_ids[:1]]) for q, text in lessons]
+
+
+def _adapted(plain: Decoder) -> PeftModel:
+    torch.manual_seed(0)
+    return get_peft_model(plain.anatomy.model, LoraConfig(r=RANK, lora_alpha=ALPHA, target_modules="all-linear"))
+
+
+def _merged(adapted: PeftModel, plain: Decoder) -> Decoder:
+    return Decoder(adapted.merge_and_unload().eval().requires_grad_(False), plain.codec.tokenizer, plain.batch_size)
+
+
+def _train(
+    adapted: PeftModel,
+    rows: Sequence[tuple[list[int], list[int]]],
+    plain: Decoder,
+    epochs: int = EPOCHS,
+    enough: float = 0,
+) -> None:
+    """AdamW with a linear decay, the loss on the answer's tokens. It gets the same fast products as a bank's fit.
+
+    It stops after an epoch in which every batch's loss is below `enough`.
+    """
     core = adapted.get_base_model()
     attention = core.config._attn_implementation
     if plain.anatomy.device.type == "cpu":  # where the fused kernel's backward pass is slow in bfloat16
         core.set_attn_implementation("eager")
     weights = [each for each in adapted.parameters() if each.requires_grad]
-    optimiser, steps = torch.optim.AdamW(weights, RATE), EPOCHS * math.ceil(len(rows) / BATCH)
+    optimiser, steps = torch.optim.AdamW(weights, RATE), epochs * math.ceil(len(rows) / BATCH)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: 1 - step / steps)
-    with progress("Training LoRA", EPOCHS * len(rows)) as bar:
-        for epoch in range(EPOCHS):
-            order = random.Random(epoch).sample(list(rows), len(rows))
+    with progress("Training LoRA", epochs * len(rows)) as bar:
+        for epoch in range(epochs):
+            order, worst = random.Random(epoch).sample(list(rows), len(rows)), 0.0
             for start in range(0, len(order), BATCH):
                 batch = sorted(order[start : start + BATCH], key=lambda row: len(row[0]) + len(row[1]))
                 optimiser.zero_grad()
-                _loss(core, batch, plain).backward()
+                (loss := _loss(core, batch, plain)).backward()
+                worst = max(worst, loss.item())
                 torch.nn.utils.clip_grad_norm_(weights, 1.0)
                 optimiser.step()
                 schedule.step()
                 bar.update(len(batch))
+            if worst < enough:
+                break
     core.set_attn_implementation(attention)
 
 

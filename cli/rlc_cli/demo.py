@@ -16,13 +16,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rlc_cli.demo_teaching import TAG, fix_and_undo
 from rlc_cli.hosting import Host
 from rlc_cli.shell import json_option, note, report, table
 from rlc_proto.errors import RlcError
 
 if TYPE_CHECKING:
+    from rlc_client.decoder import Decoder
     from rlc_evaluator.problems import Problem
 
+_HOST = Host("demo", batch_size=64)
+_NAME = "word-problems"
 _HOSTS = 2
 _EPOCHS = 2
 _COLUMN = 44
@@ -35,7 +39,7 @@ _COLUMN = 44
 @click.option("--max-new-tokens", type=click.IntRange(1), help="Default: 256.")
 @json_option
 def demo(train: int, test: int, seed: int, max_new_tokens: int | None, as_json: bool) -> None:
-    """Build a bank for SmolLM2-135M, serve it, and compare two hosts' answers with and without it.
+    """Build a bank for SmolLM2-135M, compare two hosts' answers with and without it, and fix a mistake for both.
 
     It works in a temporary folder and leaves your banks alone.
     """
@@ -44,11 +48,15 @@ def demo(train: int, test: int, seed: int, max_new_tokens: int | None, as_json: 
 
     started, problems = time.monotonic(), generate_problems(train + test, seed)
     with tempfile.TemporaryDirectory() as name, _service(Path(name)) as target:
-        note(f"[1/3] The bank service is listening on {target}")
-        note(f"[2/3] Building a bank for SmolLM2-135M from {train} generated word problems")
-        address = _build(problems[:train], target)
-        note(f"[3/3] {_HOSTS} host processes share {address}; each solves its share of {test} unseen problems twice")
+        note(f"[1/4] The bank service is listening on {target}")
+        note(f"[2/4] Building a bank for SmolLM2-135M from {train} generated word problems")
+        decoder = _HOST.load()
+        address = _build(decoder, problems[:train], target)
+        note(f"[3/4] {_HOSTS} host processes share {address}; each solves its share of {test} unseen problems twice")
         hosts = _solve(problems[train:], Path(name), target, address, max_new_tokens)
+        wrong = {r["question"] for rows in hosts.values() for r in rows if r["arm"] == "bank" and not r["correct"]}
+        note(f"[4/4] {_HOSTS} hosts follow its tag, and it is taught one of the {len(wrong)} that it got wrong")
+        stages, taught = _teach(decoder, [each for each in problems if each.question in wrong], target)
 
     plain, corrected = (
         [row for rows in hosts.values() for row in rows if row["arm"] == arm] for arm in ("native", "bank")
@@ -76,10 +84,11 @@ def demo(train: int, test: int, seed: int, max_new_tokens: int | None, as_json: 
         "",
         verdict("The bank", paired),
         "All problems are generated: those solved are new to the bank, but of the kinds it was built from.",
+        f"\n{taught}\n",
         f"The demo took {time.monotonic() - started:.0f} s.",
     ]
     data = {"bank": address, "generated": True, "hosts": list(hosts), "arms": arms, **dataclasses.asdict(paired)}
-    report(as_json, data, "\n".join(lines))
+    report(as_json, data | {"teaching": stages}, "\n".join(lines))
 
 
 @contextmanager
@@ -97,25 +106,43 @@ def _running(module: str, *arguments: object, **options: Any) -> Iterator["subpr
 def _service(folder: Path) -> Iterator[str]:
     options = "--data", folder / "data", "--listen", "127.0.0.1:0", "--log-level", "warning"
     with _running("rlc_cli.rlc_bank", "serve", *options, stdout=subprocess.PIPE) as process:
-        assert process.stdout
-        if not (line := process.stdout.readline()):
-            raise RlcError("the bank service did not start")
-        yield line.split()[-1]
+        yield _listening(process, "the bank service")
 
 
-def _build(problems: Sequence["Problem"], target: str) -> str:
+def _listening(process: "subprocess.Popen[str]", what: str) -> str:
+    """Where, once it is."""
+    assert process.stdout
+    if not (line := process.stdout.readline()):
+        raise RlcError(f"{what} did not start")
+    return line.split()[-1]
+
+
+def _build(decoder: "Decoder", problems: Sequence["Problem"], target: str) -> str:
     """The default recipe, cut down to fit in minutes: a short fit, and no problems held out."""
     from rlc_builder.best import Plan, fit_bank, teacher_lessons
     from rlc_builder.teachers.reference import ReferenceTeacher
     from rlc_builder.workshop import Workshop
     from rlc_client import BankClient
 
-    host = Host("demo", batch_size=64)
-    decoder = host.load()
-    with host.running(decoder, cached=False) as runner, BankClient(target) as service:
+    with _HOST.running(decoder, cached=False) as runner, BankClient(target) as service:
         shop, plan = Workshop(decoder, runner), Plan(epochs=_EPOCHS, confirm=False)
         bank = fit_bank(shop, teacher_lessons(shop, problems, ReferenceTeacher()), plan, {"teacher": "reference"})
-        return service.publish(bank, "word-problems").address
+        return service.publish(bank, _NAME, tags=[TAG]).address
+
+
+def _teach(decoder: "Decoder", wrong: Sequence["Problem"], target: str) -> tuple[list[dict[str, Any]], str]:
+    """These hosts are `rlc serve`."""
+    from rlc_client import BankClient
+
+    if not wrong:
+        return [], "The bank made no mistake to fix."
+    address = f"{_NAME}:{TAG}"
+    command = "serve", "--model", "demo", "--bank", address, "--follow", "--strict", "--server", target
+    with ExitStack() as stack:
+        options = "--listen", "127.0.0.1:0"
+        started = (_running("rlc_cli.rlc", *command, *options, stdout=subprocess.PIPE) for _ in range(_HOSTS))
+        urls = [_listening(host, "a host") for host in list(map(stack.enter_context, started))]
+        return fix_and_undo(decoder, stack.enter_context(BankClient(target)), address, urls, wrong[0])
 
 
 def _solve(

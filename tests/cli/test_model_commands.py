@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import re
 import subprocess
 import time
 
@@ -218,7 +219,13 @@ def test_the_wrong_model_gets_one_line(common, service, name):
 
 
 def test_the_demo_runs_on_the_real_model_with_two_hosts():
-    done = run("rlc", "demo", "--train", 14, "--test", 2, "--max-new-tokens", 24, timeout=600)
+    done = run("rlc", "demo", "--train", 14, "--test", 4, "--max-new-tokens", 48, timeout=600)
     assert done.returncode == 0, done.stderr
     assert all(text in done.stdout for text in ("host 1 (process", "host 2 (process", "| corrected (", "are generated"))
     assert "Fitting" in done.stderr
+    stages = re.findall(r"(as built|rlc \w+) +version (\d): .*\((\w+)\) and .*\((\w+)\)", done.stdout)
+    assert stages == [
+        ("as built", "1", "wrong", "wrong"),
+        ("rlc teach", "2", "right", "right"),
+        ("rlc forget", "3", "wrong", "wrong"),
+    ]
