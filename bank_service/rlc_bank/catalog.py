@@ -12,8 +12,8 @@ from rlc_bank.changes import check_format, commit, post, raise_format
 from rlc_bank.collector import Collector, seal
 from rlc_bank.records import Bank, Change, Holder, Version, Visible, now, read_all_banks, read_bank
 from rlc_bank.shares import SCOPE, Share
-from rlc_bank.stores import Content, Store
-from rlc_bank.stores.points import FIRST_PIECE, PointBlock
+from rlc_bank.stores import Content, Payload, Store
+from rlc_bank.stores.points import DIRECTION, FIRST_PIECE, PointBlock
 from rlc_bank.tags import next_move
 from rlc_proto.address import check_name, check_tag
 from rlc_proto.contents import BLOCK_BYTES, TENSORS, Audit, Entries, Part, Piece, in_order, pieces
@@ -66,11 +66,12 @@ class Catalog:
         _check_size("the evaluation", evaluation.model_dump_json())
         self.store.put(f"evaluation/{version.address}", "evaluations", evaluation.model_dump())
 
-    def _read_description(self, manifest_id: str) -> tuple[Manifest, dict[str, list[int]]]:
+    def _read_description(self, manifest_id: str) -> tuple[Manifest, Payload]:
+        """The manifest, and the numbers of its attachments' `pieces` and of its `taught` entries."""
         record = self.store.get(f"manifest/{manifest_id}")
         if not record:
             raise DamagedBank("this version's manifest is gone from Qdrant: deleted just now, or damaged")
-        return Manifest.from_json(record["manifest"]), record["pieces"]
+        return Manifest.from_json(record["manifest"]), {"pieces": record["pieces"], "taught": record.get("taught", [])}
 
     def entries(self, version: Version, ids: Sequence[int] | None = None) -> Iterator[Entries]:
         rows = min(_POINTS_A_READ, max(1, BLOCK_BYTES // (12 * version.width)))
@@ -90,7 +91,7 @@ class Catalog:
             yield self.store.read(version.content, wanted[start : start + rows], vectors)
 
     def attachment(self, version: Version, name: str) -> Iterator[Piece]:
-        numbers = self._described(version.manifest_id)[1].get(name)
+        numbers = self._described(version.manifest_id)[1]["pieces"].get(name)
         if numbers is None:
             raise BankNotFound(f"bank {version.address} has no attachment {name[:200]!r}")
         for number in numbers:
@@ -111,6 +112,10 @@ class Catalog:
     def skills(self, version: Version, ids: Sequence[int]) -> list[int]:
         """The skill of each of these entries."""
         return [skill for block in self._points(version, ids, (), 32) for skill in block.skills().tolist()]
+
+    def taught(self, version: Version) -> Iterator[PointBlock]:
+        """Its taught entries, with their directions."""
+        return self._points(version, self._described(version.manifest_id)[1]["taught"], [DIRECTION], _POINTS_A_READ)
 
     def publish(
         self,
@@ -151,7 +156,7 @@ class Catalog:
     ) -> Version:
         """Publishes `source`'s content, which is not copied, under a manifest of its own."""
         _check_request(manifest, tags, upload_id)
-        described = {"manifest": manifest.model_dump_json(), "pieces": self._described(source.manifest_id)[1]}
+        described = {"manifest": manifest.model_dump_json(), **self._described(source.manifest_id)[1]}
         namespace = manifest.model, manifest.layer
         share = Share(uuid.uuid4().hex, source.content_id, source.name, manifest.name, time.time(), *namespace)
 
@@ -272,6 +277,7 @@ class _Upload:
         self._manifest = manifest
         self._audit = Audit(manifest)
         self._pieces: dict[str, list[int]] = {}
+        self._taught: list[int] = []
         self._renewed = 0.0
 
     def write(self, parts: Iterable[Part]) -> Manifest:
@@ -279,7 +285,7 @@ class _Upload:
         self._store.write(self.content, self._blocks(parts))
         whole = self._audit.finish().replace(version=0, created_at="", tags=(), evaluation=None)
         self._renew()
-        described = {"manifest": whole.model_dump_json(), "pieces": self._pieces}
+        described = {"manifest": whole.model_dump_json(), "pieces": self._pieces, "taught": self._taught}
         self._store.put(f"manifest/{self.content.id}", "manifests", described)
         return whole
 
@@ -290,6 +296,7 @@ class _Upload:
             first = self._audit.entries
             self._audit.add(part)
             if isinstance(part, Entries):
+                self._taught += (first + part.guards["reach"].nonzero()[0]).tolist()
                 for block in part.blocks():
                     yield PointBlock.of_entries(first, block, self._manifest.centre_vector, self._audit.metrics)
                     first += len(block)

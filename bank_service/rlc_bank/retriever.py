@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rlc_bank.cache import IndexCache
 from rlc_bank.catalog import Catalog
 from rlc_bank.metrics import Metrics
 from rlc_bank.records import Version
-from rlc_bank.stores.points import padded_directions
+from rlc_bank.stores.points import DIRECTION, padded_directions
 from rlc_proto.contents import Entries
 from rlc_proto.errors import RlcError
 from rlc_proto.manifest import Manifest, Settings
@@ -26,6 +27,7 @@ from rlc_proto.retrieval import (
     aggregate,
     check_numbers,
     directions,
+    skill_directions,
 )
 from rlc_proto.skills import Metric
 from rlc_proto.vectors import Floats
@@ -52,6 +54,8 @@ class Served:
     """How many requests its last search answered."""
     metrics: Sequence[Metric] = ()
     """Its skills', once it has been searched in Qdrant."""
+    taught: dict[int, tuple[NDArray[np.intp], Floats]] | None = None
+    """Likewise, each taught skill's ids and directions. Qdrant would have to pass all other entries to find so few."""
 
 
 @dataclass
@@ -197,12 +201,26 @@ class Retriever:
     ) -> list[Lookup]:
         version, found = served.version, []
         served.metrics = served.metrics or self._catalog.metrics(version)
+        served.taught = served.taught or self._taught_directions(served)
         for query, own, digest in zip(queries[:, None], settings, numbers, strict=True):
-            counts = [(TAUGHT_CANDIDATES if s.taught else own.top_k) + SPARE_CANDIDATES for s in served.manifest.skills]
-            ids = [each for skill, count in enumerate(counts) for each in self._nearest(served, skill, query, count)]
+            ids = []
+            for skill, metric in enumerate(served.metrics):
+                if not served.manifest.skills[skill].taught:
+                    ids += self._nearest(served, skill, query, own.top_k + SPARE_CANDIDATES)
+                elif skill in served.taught:
+                    rows, keys = served.taught[skill]
+                    ranked = np.argsort(-keys @ skill_directions(query, metric)[0], kind="stable")
+                    ids += rows[ranked[: TAUGHT_CANDIDATES + SPARE_CANDIDATES]].tolist()
             entries = Entries.join(self._catalog.entries(version, ids), version.width)
             found += SkillIndex(entries, served.manifest, served.metrics, ids).lookup(query, own, [digest])
         return found
+
+    def _taught_directions(self, served: Served) -> dict[int, tuple[NDArray[np.intp], Floats]]:
+        found: dict[int, dict[int, Floats]] = {}
+        for block in self._catalog.taught(served.version):
+            for number, skill, padded in zip(block.ids, block.skills().tolist(), block.vectors[DIRECTION], strict=True):
+                found.setdefault(skill, {})[number] = padded[: len(served.metrics[skill].offset)].copy()
+        return {skill: (np.array(list(own)), np.stack(list(own.values()))) for skill, own in found.items()}
 
     def _nearest(self, served: Served, skill: int, query: Floats, count: int) -> list[int]:
         """One skill's nearest entries. Others' score at random in its metric, so the search widens past them."""

@@ -219,7 +219,7 @@ def _conclude(job: Job, trials: Sequence["Trial"], dry_run: bool, as_json: bool)
 
     def make(service: "BankClient") -> "Manifest":
         if best.moved.method == "replay":
-            made = service.publish(bank, tags=job.tags)
+            made = job.store(service, bank)
         else:
             target = dataclasses.replace(best.moved, bank=bank).target
             made = service.share(source.address, target, state_map=best.moved.state_map, tags=job.tags)

@@ -50,6 +50,8 @@ class Job:
     tags: Sequence[str]
     parent: "Contents | None" = None
     extra: dict[str, Any] = field(default_factory=dict)
+    label: int | str = 0
+    """The number or tag by which the parent was asked for."""
 
     @property
     def start(self) -> "Contents":
@@ -91,7 +93,14 @@ class Job:
     def publish(self, contents: "Contents", as_json: bool) -> None:
         if self.team.rank == 0 and not len(contents.entries):
             note("warning: no trajectory ended right, so this bank is empty and will never step in")
-        self.finish(lambda service: service.publish(contents, self.name, tags=self.tags), as_json)
+        self.finish(lambda service: self.store(service, contents), as_json)
+
+    def store(self, service: "BankClient", contents: "Contents") -> "Manifest":
+        from rlc_builder.teaching.revising import publish_refit
+
+        if self.parent:
+            return publish_refit(service, contents, self.name, self.tags, self.parent, self.label)
+        return service.publish(contents, self.name, tags=self.tags)
 
     def finish(self, make: Callable[["BankClient"], "Manifest"], as_json: bool) -> None:
         """Rank 0 makes the version, and reports it."""
@@ -112,7 +121,7 @@ def publishing(host: Host, place: Place, address: str | None, name: str | None, 
     for tag in tags:
         check_tag(tag)
     with joining() as team:
-        job = Job(host, place, team, name, tags)
+        job = Job(host, place, team, name, tags, label=Address.parse(address).version if address else 0)
         for turn in range(team.size if address else 1):  # in turn: a data folder has one owner at a time
             if turn == team.rank:
                 with place.connect() as service:

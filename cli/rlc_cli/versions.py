@@ -38,7 +38,10 @@ def show(address: str, ids: tuple[int, ...], place: Place, as_json: bool) -> Non
         evidence = {number: item.model_dump() for number, item in zip(ids, bank.evidence(ids), strict=True)}
     data = described(bank.manifest) | ({"evidence": evidence} if ids else {})
     shown = {**data, "evaluation": bank.manifest.evaluation and bank.manifest.evaluation.verdict, "evidence": None}
-    shown["skills"] = ", ".join(f"{each.task or 'unnamed'} (shift {each.shift:.3f})" for each in bank.manifest.skills)
+    shown["skills"] = ", ".join(
+        f"{each.task or 'unnamed'} ({'taught' if each.taught else f'shift {each.shift:.3f}'})"
+        for each in bank.manifest.skills
+    )
     rows = []
     for name, value in shown.items():
         if isinstance(value, dict):

@@ -56,7 +56,8 @@ class HitRate:
             count, hits = len(self._seen), len(self._seen) - len(misses)
             warn = not self._warned and count >= LEAST_ANSWERS and hits < RARE * count
             self._warned = warn or (self._warned and hits < 2 * RARE * count)  # again only after it has recovered
-        if warn:
+        only_fixes = self._manifest.taught and all(skill.taught for skill in self._manifest.skills)  # meant to be rare
+        if warn and not only_fixes:
             bank = f"bank {self._manifest.address}" if self._manifest.version else "the bank"
             _log.warning(
                 "warning: %s stepped in on %d of the last %d answers: %s", bank, hits, count, self._cause(misses)

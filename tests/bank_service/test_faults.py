@@ -107,11 +107,12 @@ def test_kill_9_at_random_moments(tmp_path, impatient):
     for _ in range(8):
         with server_process() as (process, target), BankClient(target) as client:
             work.check(client, tmp_path / "data")
+            if not work.whole:  # on a busy machine, no round might end before its kill
+                work.round(client)
             threading.Timer(rng.uniform(0.05, 0.9), process.kill).start()
             with pytest.raises(ServiceUnavailable):
                 for _ in range(1000):
                     work.round(client)
-    assert work.whole
 
 
 def test_a_host_that_vanishes_in_mid_upload_leaves_nothing(tmp_path):

@@ -14,7 +14,7 @@ from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.teaching import fixing, values
 from rlc_builder.teaching.edits import fitted_part, questions_of
 from rlc_builder.teaching.families import form_of
-from rlc_builder.teaching.revising import Revision
+from rlc_builder.teaching.revising import Revision, publish_refit
 from rlc_builder.teaching.teach import Course
 from rlc_builder.transfer import methods
 from rlc_client import BankNotFound, Conflict, Corrector, InvalidInput, LocalBank, ModelMismatch
@@ -222,6 +222,17 @@ def test_a_refit_a_retune_and_a_replay_keep_what_was_taught(grader, tiny, shop, 
         replayed = LocalBank(methods.replay(stranger, source, epochs=1).bank)
         answers = Corrector.on(stranger.decoder, replayed).solve([each.question for each in problems], 4)
         assert [each.text for each in answers] == golds(problems)
+
+
+def test_a_refit_takes_in_what_was_taught_and_forgotten_while_it_ran(shop, service, bank, lesson, said, caplog):
+    parent = service.download(lesson(bank, [FIRST, THIRD]).address)
+    refitted = best.retune(shop, parent)
+    lesson(bank, [SECOND])
+    forget(service, bank, [THIRD.question])
+    made = publish_refit(service, refitted, bank, [], parent, "latest")
+    assert (made.version, made.entries, said(bank, [FIRST, SECOND])) == (5, 18, ["q", "r"])
+    assert publish_refit(service, refitted.derive(layer=2), bank, [], parent, "latest").entries == 17
+    assert "which this version lacks" in caplog.text
 
 
 def test_bad_requests_are_refused_by_name(tiny, service, bank, lesson):

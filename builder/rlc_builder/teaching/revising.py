@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
-from rlc_builder.teaching.edits import fitted_part
+import numpy as np
+
+from rlc_builder.teaching.edits import fitted_part, graft, rows_of, select, taught_rows
 from rlc_client import BankClient, LocalBank
 from rlc_proto.address import LATEST, Address, check_tag
 from rlc_proto.contents import Contents
@@ -67,6 +70,41 @@ class Revision:
                 _log.info("%s was published in the meantime; going on from that", head.manifest.address)
                 base, seen = head, now
         raise Conflict(f"bank {bank} was changed in another way in the meantime; nothing is published, so run it again")
+
+
+def publish_refit(
+    service: BankClient, child: Contents, name: str, tags: Sequence[str], parent: Contents, label: int | str
+) -> Manifest:
+    """Publishes a `child` that took long to make, with what the `parent`'s `label` was taught in the meantime."""
+    bank = _bank_of(parent.manifest)
+    for _ in range(_TRIES if isinstance(label, str) and parent.manifest.skills else 0):
+        seen = _meanings(service, bank, [str(label)])
+        moved = seen[str(label)] not in (0, parent.manifest.version)
+        whole = _caught_up(child, parent, service.download(f"{bank}:{seen[str(label)]}")) if moved else child
+        with suppress(Conflict):
+            expect = seen if _bank_of(child.manifest.replace(name=name)) == bank else None
+            return service.publish(whole, name, tags=tags, expect=expect)
+    return service.publish(child, name, tags=tags)
+
+
+def _caught_up(child: Contents, parent: Contents, head: Contents) -> Contents:
+    """Taught entries are told apart by their values."""
+    ours, theirs = (
+        {each.entries.process[row].tobytes(): row for row in np.flatnonzero(taught_rows(each)).tolist()}
+        for each in (parent, head)
+    )
+    new = np.isin(np.arange(len(head.entries)), [row for value, row in theirs.items() if value not in ours])
+    held = {head.entries.evidence[row].problem for row in theirs.values()}
+    if gone := {parent.entries.evidence[row].problem for row in ours.values()} - held - {""}:
+        child = select(child, ~(rows_of(child, gone) & taught_rows(child)))
+    if not new.any():
+        return child
+    places = {(each.model, each.layer, each.system_prompt) for each in (child.manifest, head.manifest)}
+    if child.manifest.skills and len(places) == 1:
+        _log.info("Keeping what %s was taught in the meantime", head.manifest.address)
+        return graft(child, select(head, new))
+    _log.warning("warning: %s was taught more in the meantime, which this version lacks", head.manifest.address)
+    return child
 
 
 def _bank_of(manifest: Manifest) -> str:
