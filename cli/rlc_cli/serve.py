@@ -2,7 +2,7 @@
 
 import os
 import signal
-import threading
+import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -68,17 +68,17 @@ def serve(
     else:
         store = open_folder(data_folder(data))
 
-    stop = threading.Event()
+    received: list[int] = []  # not an Event: its handler could run while this thread holds the Event's lock
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stop.set())
+        signal.signal(number, lambda own, _: received.append(own))
     with closing(store), serving_in_thread(store, config) as endpoints, ExitStack() as stack:
         if not url:
             stack.enter_context(announcing(data_folder(data), endpoints.target, certificate=config.tls_cert))
         say(f"listening on {endpoints.target}")
         if endpoints.metrics:
             say(f"metrics on {endpoints.metrics}")
-        while not stop.wait(0.5):  # a signal that another thread receives does not end an endless wait
-            pass
+        while not received:  # a signal that another thread receives does not end an endless wait
+            time.sleep(0.1)
 
 
 @click.command()
