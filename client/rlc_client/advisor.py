@@ -63,7 +63,8 @@ class Advisor:
         manifest, routed = self.bank.manifest, [self._routed.get(job, 1.0) >= THRESHOLD for job in jobs]
         rows = [row for row in range(len(jobs)) if routed[row] or manifest.taught]
         ask = partial(self._breaker.lookup, self.bank) if self._breaker else self.bank.ask
-        found = dict(zip(rows, ask(queries[rows], self._settings, [self._turns[jobs[n]] for n in rows]), strict=True))
+        questions = [self._turns.get(jobs[row], "") for row in rows]
+        found = dict(zip(rows, ask(queries[rows], self._settings, questions), strict=True))
         for row in rows:  # a router knows nothing of what was taught after it, and has no say in that
             if not routed[row] and not ((hit := found[row].correction) and manifest.skills[hit.skill].taught):
                 del found[row]

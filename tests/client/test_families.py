@@ -54,9 +54,9 @@ def generated(corrector, model, question, budget):
 
 
 def check(model, blocks, packs=True):
-    for bank in (BANK, skilled_bank(scale=20)):
+    for bank, steps in ((BANK, 2), (skilled_bank(scale=20), 1)):  # random terms keep some families in one step
         corrector = Corrector(model, tiny_tokenizer(), LocalBank(bank))
-        answers = assert_naive(corrector, bank, blocks, QUESTIONS, 30)
+        answers = assert_naive(corrector, bank, blocks, QUESTIONS, 30, steps)
         assert generated(corrector, model, QUESTIONS[0], 30) == answers[0].token_ids
     assert corrector.decoder.packs == packs
 

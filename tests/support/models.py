@@ -171,8 +171,8 @@ def naive_steps(model, tokenizer, bank, question, max_new_tokens, blocks=None, g
     return steps
 
 
-def assert_naive(corrector, contents, blocks=None, questions=QUESTIONS, budget=30):
-    """The corrector's answers are the naive loop's, over several steps. Returns them."""
+def assert_naive(corrector, contents, blocks=None, questions=QUESTIONS, budget=30, steps=2):
+    """The corrector's answers are the naive loop's, one of them over this many `steps` or more. Returns them."""
     answers, codec = corrector.solve(questions, budget), corrector.decoder.codec
     for question, answer in zip(questions, answers, strict=True):
         prompt = codec.prompt(question, corrector.system_prompt)
@@ -180,7 +180,7 @@ def assert_naive(corrector, contents, blocks=None, questions=QUESTIONS, budget=3
         assert as_steps(answer) == naive_steps(
             model, codec.tokenizer, contents, prompt, budget, blocks, answer.token_ids
         )
-    assert max(answer.interventions for answer in answers) > 1
+    assert max(answer.interventions for answer in answers) >= steps
     return answers
 
 
