@@ -28,6 +28,11 @@ def in_calls(readings: Sequence[Reading], numbers: Sequence[int]) -> Iterator[li
             group = []
 
 
+def check_finite(gradient: Tensor) -> None:
+    if not gradient.isfinite().all():
+        raise RlcError("the model's gradients overflow; load it with --dtype bfloat16 or float32")
+
+
 class Descent(ABC):
     """Every rank holds all parameters and takes the same optimiser steps; each runs the model for its own lessons.
 
@@ -71,8 +76,7 @@ class Descent(ABC):
 
         So each batch pulls equally hard: the first, before the form of the answers is learnt, would drown the rest.
         """
-        if not self._shop.team.sum(gradient).isfinite().all():
-            raise RlcError("the model's gradients overflow; load it with --dtype bfloat16 or float32")
+        check_finite(self._shop.team.sum(gradient))
         unit: Tensor = gradient / gradient.norm().clamp_min(1e-12)
         return unit
 

@@ -44,7 +44,7 @@ def unite_skills(manifests: Sequence[Manifest], attachment: Callable[[int, str],
     fields = {
         "skills": [each if each.taught else each.replace(shift=max(-2, lowest - own)) for each, own in found.values()],
         "settings": first.settings.replace(threshold=lowest),
-        "task": "+".join(dict.fromkeys(kind for each in manifests for kind in each.task.split("+") if kind)),
+        "task": united_task(manifests),
     }
     files = {
         name(number): data
@@ -59,6 +59,10 @@ def join_skills(banks: Sequence[Contents]) -> Contents:
     union = unite_skills([bank.manifest for bank in banks], lambda version, name: banks[version].attachments[name])
     blocks = (union.entries(version, bank.entries) for version, bank in enumerate(banks))
     return banks[0].derive(Entries.join(blocks, banks[0].manifest.width), union.files, **union.fields)
+
+
+def united_task(manifests: Sequence[Manifest]) -> str:
+    return "+".join(dict.fromkeys(kind for each in manifests for kind in each.task.split("+") if kind))
 
 
 def rescaled_terms(file: bytes, own: Manifest, wanted: Settings) -> bytes:

@@ -16,7 +16,7 @@ from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
 from rlc_proto.limits import MAX_SKILLS
 from rlc_proto.manifest import Evidence
-from rlc_proto.merging import rescaled_terms
+from rlc_proto.merging import rescaled_terms, united_task
 from rlc_proto.skills import metric_name, skill_files, terms_name
 
 
@@ -35,6 +35,12 @@ def questions_of(item: Evidence) -> list[str]:
 def taught_rows(bank: Contents) -> NDArray[np.bool_]:
     taught: NDArray[np.bool_] = bank.entries.guards["reach"] > 0
     return taught
+
+
+def fix_rows(bank: Contents) -> NDArray[np.bool_]:
+    """The other taught entries are patterns."""
+    fixes: NDArray[np.bool_] = bank.entries.guards["numbers"] > 0
+    return fixes
 
 
 def rows_of(bank: Contents, questions: Iterable[str]) -> NDArray[np.bool_]:
@@ -66,7 +72,7 @@ def select(bank: Contents, rows: NDArray[np.bool_]) -> Contents:
 def graft(bank: Contents, taught: Contents) -> Contents:
     """A child with `taught`'s entries after its own. A new fix takes the place of an old one for the same problem."""
     fixed = [item.problem for item in taught.entries.evidence if item.problem]
-    bank = select(bank, ~(rows_of(bank, fixed) & (bank.entries.guards["numbers"] > 0)))
+    bank = select(bank, ~(rows_of(bank, fixed) & fix_rows(bank)))
     skills, files, numbers = list(bank.manifest.skills), dict(bank.attachments), []
     for old, skill in enumerate(taught.manifest.skills):
         terms = rescaled_terms(taught.attachments[terms_name(old)], taught.manifest, bank.manifest.settings)
@@ -79,9 +85,8 @@ def graft(bank: Contents, taught: Contents) -> Contents:
     if len(skills) > MAX_SKILLS:
         raise InvalidInput(f"that would make {len(skills)} skills, and a version may have {MAX_SKILLS}; refit it first")
     added = dataclasses.replace(taught.entries, skills=np.array(numbers, np.uint32)[taught.entries.skills])
-    kinds = dict.fromkeys(kind for each in (bank, taught) for kind in each.manifest.task.split("+") if kind)
     entries = Entries.join([bank.entries, added], bank.manifest.width)
-    return bank.derive(entries, files, skills=skills, task="+".join(kinds))
+    return bank.derive(entries, files, skills=skills, task=united_task([bank.manifest, taught.manifest]))
 
 
 def noted(bank: Contents, notes: dict[str, str], dropped: Collection[str] = ()) -> Contents:

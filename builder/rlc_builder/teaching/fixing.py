@@ -3,14 +3,14 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from rlc_builder.lessons import Lesson, lessons_in
 from rlc_builder.teachers import Teacher
-from rlc_builder.teaching.edits import graft, questions_of, rows_of, select, taught_part
+from rlc_builder.teaching.edits import fix_rows, graft, questions_of, rows_of, select, taught_part
 from rlc_builder.teaching.entries import Drafts
 from rlc_builder.teaching.families import Family, family_of, find_families
 from rlc_builder.team import Team
@@ -25,14 +25,14 @@ from rlc_proto.errors import InvalidInput
 _log = logging.getLogger(__name__)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Outcome:
     """`taught` holds the new entries as a version of their own, if any. `unfixed` gives each problem's cause."""
 
-    taught: Contents | None = None
-    fixed: list[Problem] = field(default_factory=list)
-    already_right: list[Problem] = field(default_factory=list)
-    unfixed: dict[Problem, str] = field(default_factory=dict)
+    taught: Contents | None
+    fixed: list[Problem]
+    already_right: list[Problem]
+    unfixed: dict[Problem, str]
 
 
 def fix(shop: Workshop, bank: Contents, problems: Sequence[Problem], teacher: Teacher) -> Outcome:
@@ -59,7 +59,7 @@ def fix(shop: Workshop, bank: Contents, problems: Sequence[Problem], teacher: Te
         failed = {p: each for p, each in failed.items() if p not in {a.problem for a in again if a.grade.correct}}
 
     fixed = [problem for problem in wrong if problem not in failed]
-    useless = rows_of(taught, (each.question for each in failed)) & (taught.entries.guards["numbers"] > 0)
+    useless = rows_of(taught, (each.question for each in failed)) & fix_rows(taught)
     unfixed = {p: causes.get(p, f"it still answers {each.answer.text[-80:]!r}") for p, each in failed.items()}
     if not fixed:
         return Outcome(None, [], list(right), {problem: unfixed[problem] for problem in wrong})
@@ -122,9 +122,9 @@ def _fits(shop: Workshop, lesson: Lesson) -> bool:
 
 def _families(shop: Workshop, bank: Contents, drafts: Drafts, wrong: int) -> list[Family]:
     """Earlier fixes that are in no pattern yet may join one. Those that do are added to the `drafts`."""
-    evidence, guards, count = bank.entries.evidence, bank.entries.guards, len(drafts.lessons)
+    evidence, count = bank.entries.evidence, len(drafts.lessons)
     taken = [question for item in evidence if not item.problem for question in questions_of(item)]
-    free = (guards["numbers"] > 0) & ~rows_of(bank, [*taken, *(each.problem.question for each in drafts.lessons)])
+    free = fix_rows(bank) & ~rows_of(bank, [*taken, *(each.problem.question for each in drafts.lessons)])
     earlier = {row: lesson for row in np.flatnonzero(free).tolist() for lesson in lessons_in([evidence[row]])}
     lessons = [*drafts.lessons, *earlier.values()]
     keys = torch.cat([drafts.keys, torch.from_numpy(bank.entries.keys[list(earlier)])])

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from rlc_builder.teaching.edits import noted, questions_of, rows_of, select, taught_rows
+from rlc_builder.teaching.edits import fix_rows, noted, questions_of, rows_of, select, taught_rows
 from rlc_builder.teaching.revising import Revision
 from rlc_client import BankClient
 from rlc_evaluator.journal import digest
@@ -58,7 +58,7 @@ def forget(service: BankClient, address: str, questions: Sequence[str], *, tags:
             lacking = "" if any(item.problem for item in bank.entries.evidence) else ", which has no evidence"
             raise InvalidInput(f"none of these problems is in {bank.manifest.address}{lacking}")
         child = noted(select(bank, ~gone), {"forgotten": str(len(taught) + len(fitted))}, ("taught", GIVEN))
-        patterns = int((gone & taught_rows(bank) & (bank.entries.guards["numbers"] == 0)).sum())
+        patterns = int((gone & taught_rows(bank) & ~fix_rows(bank)).sum())
         steps.append((taught, fitted, _among(questions, child, taught=False), patterns))
         return child
 

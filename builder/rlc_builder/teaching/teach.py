@@ -8,7 +8,7 @@ from typing import Any
 from rlc_builder.skills.recipe import default_layer, empty_bank
 from rlc_builder.teachers import Teacher
 from rlc_builder.teachers.reference import ReferenceTeacher
-from rlc_builder.teaching.edits import graft, noted
+from rlc_builder.teaching.edits import fix_rows, graft, noted
 from rlc_builder.teaching.fixing import Outcome, fix
 from rlc_builder.teaching.forgetting import GIVEN, problems_digest
 from rlc_builder.teaching.revising import Revision
@@ -116,7 +116,7 @@ class Course:
             return Taught(start.manifest if self._revision.start else None, False, *lists)
         notes = {"taught": str(len(outcome.fixed)), GIVEN: problems_digest(each.question for each in self._problems)}
         manifest = self._revision.publish(service, start, lambda bank: noted(graft(bank, new), notes, ["forgotten"]))
-        return Taught(manifest, True, *lists, int((new.entries.guards["numbers"] == 0).sum()))
+        return Taught(manifest, True, *lists, int((~fix_rows(new)).sum()))
 
 
 def _distinct(problems: Sequence[Problem]) -> list[Problem]:

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rlc_builder.descent import in_calls
+from rlc_builder.descent import check_finite, in_calls
 from rlc_builder.lessons import Reader, Reading
 from rlc_builder.likelihood import Likelihood
 from rlc_client.skills import Shared
 from rlc_evaluator.progress import progress
-from rlc_proto.errors import RlcError
 from rlc_proto.manifest import Settings
 
 FIX_STEPS = 100
@@ -79,8 +78,7 @@ class ValueFit:
             own = torch.stack([values[n] for n in group]).detach().requires_grad_()
             losses = self.likelihood.token_losses([readings[n] for n in group], own, self.shared.terms, strengths)
             (gradient,) = torch.autograd.grad(torch.cat(losses).sum(), own)
-            if not gradient.isfinite().all():
-                raise RlcError("the model's gradients overflow; load it with --dtype bfloat16 or float32")
+            check_finite(gradient)
             worst += [float(each.detach().max()) for each in losses]
             gradients += torch.nn.functional.normalize(gradient, dim=1).unbind()
         return worst, gradients
