@@ -233,6 +233,8 @@ def test_a_refit_takes_in_what_was_taught_and_forgotten_while_it_ran(shop, servi
     assert (made.version, made.entries, said(bank, [FIRST, SECOND])) == (5, 18, ["q", "r"])
     assert publish_refit(service, refitted.derive(layer=2), bank, [], parent, "latest").entries == 17
     assert "which this version lacks" in caplog.text
+    service.publish(fitted_part(parent).derive(origin={}), bank)
+    assert publish_refit(service, refitted, bank, [], parent, "latest").entries == 18
 
 
 def test_bad_requests_are_refused_by_name(tiny, service, bank, lesson):

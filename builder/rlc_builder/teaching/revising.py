@@ -95,7 +95,8 @@ def _caught_up(child: Contents, parent: Contents, head: Contents) -> Contents:
     )
     new = np.isin(np.arange(len(head.entries)), [row for value, row in theirs.items() if value not in ours])
     held = {head.entries.evidence[row].problem for row in theirs.values()}
-    if gone := {parent.entries.evidence[row].problem for row in ours.values()} - held - {""}:
+    gone = {parent.entries.evidence[row].problem for row in ours.values()} - held - {""}
+    if gone and head.manifest.origin.keys() & {"taught", "forgotten"}:  # another build has not forgotten them
         child = select(child, ~(rows_of(child, gone) & taught_rows(child)))
     if not new.any():
         return child
