@@ -28,10 +28,12 @@ import torch
 from greenlet import getcurrent, greenlet
 from measuring import bank_service, finish, judge, seconds
 
-from rlc_client import Bank, BankClient, Corrector, attention, load_model, steps
-from rlc_client.batch import Batch
-from rlc_client.decoder import Decoder, Job
-from rlc_client.steps import SYSTEM_PROMPT, Answer
+from rlc_client import Bank, BankClient, Corrector, load_model
+from rlc_client.engines.transformers import attention
+from rlc_client.method import steps
+from rlc_client.method.batch import Batch
+from rlc_client.method.decoder import Decoder, Job
+from rlc_client.method.steps import SYSTEM_PROMPT, Answer
 from rlc_evaluator.problems import read_problems
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.manifest import Manifest, Settings

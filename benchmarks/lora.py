@@ -14,9 +14,9 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import DynamicCache
 
 from rlc_builder.likelihood import fast_products
-from rlc_client.decoder import Decoder
+from rlc_client.engines.transformers.loading import weights_digest
 from rlc_client.folders import cache_folder
-from rlc_client.models import weights_digest
+from rlc_client.method.decoder import Decoder
 from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
 

@@ -22,9 +22,9 @@ from measuring import bank_service, finish, judge, seconds
 from rlc_builder import forget, teach
 from rlc_cli.hosting import Host
 from rlc_client import BankClient, Corrector
-from rlc_client.decoder import Decoder
+from rlc_client.engines.transformers.queries import first_queries
 from rlc_client.folders import cache_folder
-from rlc_client.queries import first_queries
+from rlc_client.method.decoder import Decoder
 from rlc_evaluator.generated import FAMILIES
 from rlc_evaluator.problems import Problem, worked_text
 from rlc_evaluator.runs import Attempt, Runner, corrector_arm

@@ -8,8 +8,8 @@ import numpy as np
 
 from rlc_builder.lessons import step_bounds, step_keys
 from rlc_builder.workshop import Workshop
-from rlc_client.decoder import Job
-from rlc_client.queries import first_queries
+from rlc_client.engines.transformers.queries import first_queries
+from rlc_client.method.decoder import Job
 from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents

@@ -9,10 +9,10 @@ from rlc_builder.guiding import Rewrite, regenerate
 from rlc_builder.lessons import step_bounds, step_keys
 from rlc_builder.teachers import Consultation, Teacher
 from rlc_builder.workshop import Workshop
-from rlc_client.corrector import Corrector
-from rlc_client.decoder import Job
-from rlc_client.queries import first_queries
-from rlc_client.steps import Answer, Step
+from rlc_client.engines.transformers.queries import first_queries
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.decoder import Job
+from rlc_client.method.steps import Answer, Step
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Arm, Reply, Usage, corrector_arm
 from rlc_proto.errors import InvalidInput

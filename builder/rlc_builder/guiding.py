@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rlc_builder.teachers import Guidance
 from rlc_builder.workshop import Workshop
-from rlc_client.decoder import Job, Outcome
+from rlc_client.method.decoder import Job, Outcome
 
 # The note goes in the user's turn: small models follow it there about twice as often as inside their own.
 _NOTE = "{question}\n\nA private hint for your next step. Use it, but do not mention it.\n{guidance}"

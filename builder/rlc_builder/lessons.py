@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rlc_builder.workshop import Workshop
-from rlc_client.steps import Codec, Message
+from rlc_client.method.steps import Codec, Message
 from rlc_evaluator.journal import digest
 from rlc_evaluator.overlap import not_in_evidence
 from rlc_evaluator.problems import Problem, same_text

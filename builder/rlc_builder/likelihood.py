@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from rlc_builder.lessons import Reader, Reading
-from rlc_client.anatomy import Anatomy, Edit
-from rlc_client.attention import Span
-from rlc_client.runners import PackedRunner
-from rlc_client.skills import Term
+from rlc_client.engines.transformers.anatomy import Anatomy, Edit
+from rlc_client.engines.transformers.attention import Span
+from rlc_client.engines.transformers.runners import PackedRunner
+from rlc_client.method.skills import Term
 from rlc_proto.errors import InvalidInput
 
 _CACHE_BYTES = 4 << 30

@@ -9,7 +9,7 @@ from rlc_builder.guiding import Rewrite, regenerate
 from rlc_builder.teachers import Consultation, Guidance, Teacher
 from rlc_builder.uncertainty import uncertainty, uncertainty_layers
 from rlc_builder.workshop import Workshop
-from rlc_client.decoder import Job
+from rlc_client.method.decoder import Job
 from rlc_evaluator.problems import Problem
 
 ATTEMPTS = 2

@@ -15,10 +15,10 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 from rlc_builder.lessons import unknown_to, without
 from rlc_builder.workshop import Workshop
-from rlc_client import routers
-from rlc_client.bank import LocalBank
-from rlc_client.models import locate
-from rlc_client.queries import first_queries
+from rlc_client.banks.bank import LocalBank
+from rlc_client.engines.transformers.loading import locate
+from rlc_client.engines.transformers.queries import first_queries
+from rlc_client.method import routers
 from rlc_evaluator.problems import Problem, same_text
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents

@@ -8,7 +8,7 @@ import numpy as np
 
 from rlc_builder.validation import Validation
 from rlc_builder.workshop import Workshop
-from rlc_client.bank import LocalBank
+from rlc_client.banks.bank import LocalBank
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
 from rlc_evaluator.statistics import compare, verdict

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from rlc_client.anatomy import Anatomy
+from rlc_client.engines.transformers.anatomy import Anatomy
 
 READ_OFF = (-4, -8, -12)
 MAX_POSITIONS = 32

@@ -7,12 +7,12 @@ from typing import Any
 
 from rlc_builder.scratch import Scratch
 from rlc_builder.team import Team
-from rlc_client.bank import Bank
-from rlc_client.corrector import Corrector
-from rlc_client.decoder import Decoder
-from rlc_client.models import model_name, weights_digest
-from rlc_client.probe import take_probe
-from rlc_client.steps import SYSTEM_PROMPT
+from rlc_client.banks.bank import Bank
+from rlc_client.engines.transformers.loading import model_name, weights_digest
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.decoder import Decoder
+from rlc_client.method.probe import take_probe
+from rlc_client.method.steps import SYSTEM_PROMPT
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Runner, corrector_arm
 from rlc_evaluator.tasks import Task

@@ -22,7 +22,7 @@ from rlc_cli.shell import json_option, note, report, table
 from rlc_proto.errors import RlcError
 
 if TYPE_CHECKING:
-    from rlc_client.decoder import Decoder
+    from rlc_client.method.decoder import Decoder
     from rlc_evaluator.problems import Problem
 
 _HOST = Host("demo", batch_size=64)

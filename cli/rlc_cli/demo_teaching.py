@@ -11,7 +11,7 @@ from rlc_proto.errors import RlcError
 
 if TYPE_CHECKING:
     from rlc_client import BankClient
-    from rlc_client.decoder import Decoder
+    from rlc_client.method.decoder import Decoder
     from rlc_evaluator.problems import Problem
 
 TAG = "prod"

@@ -14,7 +14,7 @@ from rlc_cli.shell import note
 
 if TYPE_CHECKING:
     from rlc_builder.teachers import Teacher
-    from rlc_client.decoder import Decoder
+    from rlc_client.method.decoder import Decoder
     from rlc_evaluator.journal import Journal
     from rlc_evaluator.runs import Runner
 
@@ -33,8 +33,8 @@ class Host:
         """`device` is used unless the user named one."""
         from transformers.utils.logging import disable_progress_bar
 
-        from rlc_client.decoder import Decoder
-        from rlc_client.models import load_model
+        from rlc_client.engines.transformers.loading import load_model
+        from rlc_client.method.decoder import Decoder
 
         if not sys.stderr.isatty():
             disable_progress_bar()
@@ -43,8 +43,8 @@ class Host:
 
     @contextmanager
     def running(self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None) -> Iterator["Runner"]:
+        from rlc_client.engines.transformers.loading import default_max_new_tokens
         from rlc_client.folders import cache_folder
-        from rlc_client.models import default_max_new_tokens
         from rlc_evaluator.grading import Grader
         from rlc_evaluator.journal import Journal
         from rlc_evaluator.runs import Runner

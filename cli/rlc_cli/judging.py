@@ -37,7 +37,7 @@ ARMS = (
 
 def _arm_names(text: str | None, bank: "Bank | None", promoting: bool, rival: rivals.Rivals) -> list[str]:
     """Always with `native`, which every arm is compared with, and to judge a version with the arm that hosts get."""
-    from rlc_client.routers import has_router
+    from rlc_client.method.routers import has_router
 
     possible = {"router": bool(bank and has_router(bank)), "shared-only": bool(bank and bank.manifest.skills)}
     usual = ["bank"] * bool(bank) + ["router"] * possible["router"]
@@ -132,7 +132,7 @@ def evaluate(
 
         from rlc_builder.feedback import teacher_arm
         from rlc_builder.workshop import Workshop
-        from rlc_client.corrector import Corrector
+        from rlc_client.method.corrector import Corrector
         from rlc_evaluator.arms import Arms
         from rlc_evaluator.baselines.making import Baselines
         from rlc_evaluator.comparison import run_arms

@@ -94,7 +94,7 @@ def transfer(
     problems = source.load(training=True).problems
     from rlc_builder.transfer import methods
     from rlc_builder.transfer.choosing import try_out
-    from rlc_client.models import model_depth
+    from rlc_client.engines.transformers.loading import model_depth
     from rlc_proto.address import resolve_layer
 
     with publishing(host, place, address, name, tags) as job:
@@ -159,7 +159,7 @@ def _source_states(job: Job, aligning: _Aligning, problems: Sequence["Problem"])
 
     from rlc_builder.transfer import methods
     from rlc_builder.transfer.recording import Recording
-    from rlc_client.models import free_memory, model_depth
+    from rlc_client.engines.transformers.loading import free_memory, model_depth
     from rlc_proto import tensorfile
     from rlc_proto.errors import InvalidInput
 

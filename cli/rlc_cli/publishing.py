@@ -70,8 +70,8 @@ class Job:
         from rlc_builder.team import own_device
         from rlc_builder.workshop import Workshop
         from rlc_client.folders import cache_folder
-        from rlc_client.probe import check_fit
-        from rlc_client.steps import choose_system_prompt
+        from rlc_client.method.probe import check_fit
+        from rlc_client.method.steps import choose_system_prompt
         from rlc_evaluator.journal import digest
         from rlc_evaluator.tasks import Task
 

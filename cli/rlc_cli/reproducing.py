@@ -129,7 +129,7 @@ def _tutor(api: "Api") -> Tutor:
 
 def _check(config: "Config", tables: Sequence[str], corpus: "Corpus", teacher: "Teacher") -> None:
     """A wrong name, key or URL is told now, and not after hours of work. Each API is asked one short question."""
-    from rlc_client.models import model_depth
+    from rlc_client.engines.transformers.loading import model_depth
     from rlc_evaluator.problems import Problem
     from rlc_proto.address import resolve_layer
 

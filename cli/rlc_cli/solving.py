@@ -14,9 +14,9 @@ from rlc_cli.place import Place, place_options
 from rlc_cli.shell import json_option, report
 
 if TYPE_CHECKING:
-    from rlc_client.bank import Bank
-    from rlc_client.corrector import Corrector
-    from rlc_client.steps import Answer
+    from rlc_client.banks.bank import Bank
+    from rlc_client.method.corrector import Corrector
+    from rlc_client.method.steps import Answer
     from rlc_proto.manifest import Evidence
 
 _ENTRIES_A_STEP = 3
@@ -29,7 +29,7 @@ class Conduct:
     deadline: float | None
 
     def corrector(self, host: Host, bank: "Bank | None", **overrides: Any) -> "Corrector":
-        from rlc_client.corrector import Corrector
+        from rlc_client.method.corrector import Corrector
 
         options: dict[str, Any] = {"use_router": not self.no_router, "strict": self.strict, "deadline": self.deadline}
         return Corrector.on(host.load(), bank, system_prompt=host.system_prompt, **options, **overrides)

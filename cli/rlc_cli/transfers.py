@@ -87,7 +87,7 @@ def verify(address: str | None, place: Place, as_json: bool) -> None:
 @json_option
 def diff(old: str, new: str, place: Place, as_json: bool) -> None:
     """Compare two versions' entries and settings."""
-    from rlc_client import compare
+    from rlc_client.banks import compare
 
     with place.connect() as service:
         found = compare.diff(service, old, new)
@@ -107,7 +107,7 @@ def diff(old: str, new: str, place: Place, as_json: bool) -> None:
 @json_option
 def merge(addresses: tuple[str, ...], name: str, tags: tuple[str, ...], place: Place, as_json: bool) -> None:
     """Publish the union of versions of one namespace, under the first one's settings."""
-    from rlc_client import compare
+    from rlc_client.banks import compare
 
     if len(addresses) < 2:
         raise click.UsageError("a merge takes at least two addresses")

@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rlc_client.bank import Bank, LocalBank
-from rlc_client.service import BankClient
+from rlc_client.banks.bank import Bank, LocalBank
+from rlc_client.banks.client import BankClient
+from rlc_proto import old_names
 from rlc_proto.errors import (
     AccessDenied,
     BankNotFound,
@@ -20,9 +21,9 @@ from rlc_proto.errors import (
 from rlc_proto.retrieval import Correction
 
 if TYPE_CHECKING:
-    from rlc_client.corrector import Corrector as Corrector
-    from rlc_client.models import load_model as load_model
-    from rlc_client.sampling import Sampling as Sampling
+    from rlc_client.engines.transformers.loading import load_model as load_model
+    from rlc_client.method.corrector import Corrector as Corrector
+    from rlc_client.method.sampling import Sampling as Sampling
 
 __all__ = [
     "AccessDenied",
@@ -41,7 +42,13 @@ __all__ = [
     "ServiceUnavailable",
 ]
 
-_NEEDING_TORCH = {"Corrector": "corrector", "Sampling": "sampling", "load_model": "models"}
+_NEEDING_TORCH = {
+    "Corrector": "method.corrector",
+    "Sampling": "method.sampling",
+    "load_model": "engines.transformers.loading",
+}
+
+old_names.keep_importable()
 
 
 def __getattr__(name: str) -> Any:

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rlc_client.bank import Bank, LocalBank
-from rlc_client.corrector import Corrector
-from rlc_client.queries import first_queries
-from rlc_client.routers import has_router
-from rlc_client.steps import Message
+from rlc_client.banks.bank import Bank, LocalBank
+from rlc_client.engines.transformers.queries import first_queries
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.routers import has_router
+from rlc_client.method.steps import Message
 from rlc_evaluator.problems import Problem, same_text
 from rlc_evaluator.runs import Arm, Reply, corrector_arm
 from rlc_evaluator.tasks import Task

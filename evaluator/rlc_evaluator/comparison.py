@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rlc_client.bank import Bank
+from rlc_client.banks.bank import Bank
 from rlc_evaluator.overlap import not_in_evidence
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Arm, Attempt, Runner

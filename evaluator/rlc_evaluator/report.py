@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rlc_client.bank import Bank
+from rlc_client.banks.bank import Bank
 from rlc_evaluator.comparison import Comparison
 from rlc_evaluator.runs import Attempt
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field
 from typing import Any
 
-from rlc_client.corrector import Corrector
-from rlc_client.models import weights_digest
-from rlc_client.steps import Answer, Question
+from rlc_client.engines.transformers.loading import weights_digest
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.steps import Answer, Question
 from rlc_evaluator.custom import CustomGrader
 from rlc_evaluator.grading import Grade, Grader, grade_as
 from rlc_evaluator.journal import Journal, digest

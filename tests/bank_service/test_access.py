@@ -11,7 +11,7 @@ from rlc_bank.access import Tokens
 from rlc_bank.server import Config, serving_in_thread
 from rlc_bank.stores.embedded import EmbeddedStore
 from rlc_client import AccessDenied, BankClient, BankNotFound, InvalidInput, ServiceUnavailable
-from rlc_client.bank import RemoteBank
+from rlc_client.banks.bank import RemoteBank
 from rlc_proto.v1 import bank_pb2 as pb
 from rlc_proto.wire import SERVICE_NAME
 from tests.support.banks import random_bank

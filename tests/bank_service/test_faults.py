@@ -17,7 +17,7 @@ import pytest
 from rlc_bank.folder import service_of
 from rlc_bank.stores.embedded import RESERVE_BYTES
 from rlc_client import BankClient, Exhausted, ServiceUnavailable
-from rlc_client import service as client_module
+from rlc_client.banks import client as client_module
 from tests.support.banks import random_bank, same_content
 from tests.support.commands import ROOT, dead_port, eventually, freeze, refusal, run, server_process
 from tests.support.qdrant_https import QdrantOverHttps

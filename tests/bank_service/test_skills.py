@@ -9,7 +9,8 @@ from safetensors import safe_open
 from safetensors.numpy import load, load_file, save, save_file
 
 from rlc_bank.server import Config, serving_in_thread
-from rlc_client import BankClient, DamagedBank, InvalidInput, LocalBank, compare
+from rlc_client import BankClient, DamagedBank, InvalidInput, LocalBank
+from rlc_client.banks import compare
 from rlc_proto.bankfile import read_bank_file, write_bank_file
 from rlc_proto.contents import Contents, pieces
 from rlc_proto.sharing import Target

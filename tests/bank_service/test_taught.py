@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from rlc_bank.server import Config, serving_in_thread
-from rlc_client import BankClient, Conflict, DamagedBank, InvalidInput, LocalBank, compare
+from rlc_client import BankClient, Conflict, DamagedBank, InvalidInput, LocalBank
+from rlc_client.banks import compare
 from rlc_proto.bankfile import read_bank_file
 from rlc_proto.contents import Contents
 from rlc_proto.sharing import Target

@@ -15,7 +15,7 @@ from rlc_builder.scratch import Scratch
 from rlc_builder.tuning import tune_by_likelihood
 from rlc_builder.validation import Validation, clearly_best
 from rlc_builder.values import nearest
-from rlc_client.models import weights_digest
+from rlc_client.engines.transformers.loading import weights_digest
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.problems import Problem, worked_text
 from rlc_proto.contents import Entries

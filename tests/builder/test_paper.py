@@ -14,7 +14,7 @@ from rlc_builder.paper import build_paper
 from rlc_builder.teachers import Guidance
 from rlc_builder.uncertainty import positions, uncertainty, uncertainty_layers
 from rlc_client import Corrector, LocalBank
-from rlc_client.decoder import Decoder
+from rlc_client.method.decoder import Decoder
 from rlc_evaluator.grading import Grade
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import Problem

@@ -8,7 +8,7 @@ from rlc_builder.reproduction.estimate import estimate
 from rlc_builder.reproduction.published import published
 from rlc_builder.reproduction.tables import Results, make_table
 from rlc_client import InvalidInput
-from rlc_client.steps import Answer, Step
+from rlc_client.method.steps import Answer, Step
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.grading import Grade
 from rlc_evaluator.problems import Problem

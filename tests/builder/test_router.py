@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from rlc_builder import router
-from rlc_client import Corrector, LocalBank, routers
+from rlc_client import Corrector, LocalBank
+from rlc_client.method import routers
 from rlc_evaluator.problems import Problem
 from tests.support.models import WIDTH, tiny_bank, workshop
 

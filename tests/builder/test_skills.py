@@ -22,7 +22,7 @@ from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.transfer import choosing, methods
 from rlc_builder.transfer.recording import Recording
 from rlc_client import InvalidInput, LocalBank
-from rlc_client.models import weights_digest
+from rlc_client.engines.transformers.loading import weights_digest
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.problems import Problem, worked_text
 from rlc_evaluator.tasks import Task

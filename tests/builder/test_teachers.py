@@ -11,7 +11,7 @@ from rlc_builder.teachers.api import ApiTeacher, parse_guidance
 from rlc_builder.teachers.chat import Chat, TeacherError
 from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.teachers.spending import CostLimitReached, Spending
-from rlc_client.demo_model import demo_folder
+from rlc_client.engines.demo import demo_folder
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import Problem
 from rlc_proto.errors import InvalidInput

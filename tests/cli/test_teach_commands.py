@@ -10,7 +10,7 @@ import pytest
 
 from rlc_client import InvalidInput
 from rlc_client.host.recording import Recorder
-from rlc_client.steps import Answer
+from rlc_client.method.steps import Answer
 from tests.support.commands import BIN, as_json, invoke, write_rows
 from tests.support.relatives import few_everyday_prompts
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rlc_client import InvalidInput
-from rlc_client.compare import diff, merge
+from rlc_client.banks.compare import diff, merge
 from rlc_proto.contents import Entries
 from tests.support.banks import random_bank
 

@@ -6,10 +6,11 @@ import pytest
 import torch
 from safetensors.numpy import save
 
-from rlc_client import Corrector, DamagedBank, InvalidInput, LocalBank, ModelMismatch, load_model, routers
-from rlc_client.attention import Cache
-from rlc_client.decoder import Decoder
-from rlc_client.probe import take_probe
+from rlc_client import Corrector, DamagedBank, InvalidInput, LocalBank, ModelMismatch, load_model
+from rlc_client.engines.transformers.attention import Cache
+from rlc_client.method import routers
+from rlc_client.method.decoder import Decoder
+from rlc_client.method.probe import take_probe
 from tests.support.models import QUESTIONS, WIDTH, layer_states, prompt_ids, tiny_bank, tiny_model
 
 

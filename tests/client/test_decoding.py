@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from rlc_client import Corrector, InvalidInput, LocalBank, ServiceUnavailable
-from rlc_client.decoder import Decoder, Job
-from rlc_client.steps import Codec
+from rlc_client.method.decoder import Decoder, Job
+from rlc_client.method.steps import Codec
 from rlc_proto.contents import Entries
 from tests.support.banks import random_bank
 from tests.support.models import (

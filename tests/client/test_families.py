@@ -8,7 +8,7 @@ from peft import LoraConfig, PromptTuningConfig, get_peft_model
 from transformers import AutoModelForCausalLM, Gemma3Config, Gemma3ForConditionalGeneration
 
 from rlc_client import Corrector, InvalidInput, LocalBank
-from rlc_client.steps import Codec
+from rlc_client.method.steps import Codec
 from tests.support.banks import formula
 from tests.support.models import (
     DEPTH,

@@ -10,7 +10,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from rlc_client import Corrector, LocalBank, Sampling
-from rlc_client.decoder import Decoder
+from rlc_client.method.decoder import Decoder
 from rlc_proto.contents import Entries
 from tests.support.models import (
     DEPTH,

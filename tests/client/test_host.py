@@ -14,7 +14,7 @@ import uvicorn
 
 from rlc_client import Corrector, InvalidInput, LocalBank, ServiceUnavailable
 from rlc_client.host.app import MAX_BODY_BYTES, Policy, create_app
-from rlc_client.host.engine import Engine
+from rlc_client.host.loop import Engine
 from tests.support.commands import BIN, dead_port, eventually, invoke
 from tests.support.models import QUESTIONS, prompt_ids, skilled_bank, tiny_bank, tiny_model
 

@@ -8,7 +8,8 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from rlc_client import BankClient, Conflict, Corrector, LocalBank, ServiceUnavailable, outage
+from rlc_client import BankClient, Conflict, Corrector, LocalBank, ServiceUnavailable
+from rlc_client.method import circuit_breaker as outage
 from rlc_evaluator.arms import Arms
 from rlc_evaluator.problems import Problem
 from tests.support.commands import dead_port, eventually, freeze, server_process

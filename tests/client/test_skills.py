@@ -9,9 +9,9 @@ import torch
 from safetensors.torch import load
 
 from rlc_client import Corrector, LocalBank, ServiceUnavailable
-from rlc_client.decoder import Decoder, Job
-from rlc_client.skills import Shared
-from rlc_client.steps import Codec
+from rlc_client.method.decoder import Decoder, Job
+from rlc_client.method.skills import Shared
+from rlc_client.method.steps import Codec
 from rlc_proto.retrieval import Lookup
 from rlc_proto.skills import Terms, terms_name
 from tests.support.banks import with_skills

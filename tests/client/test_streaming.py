@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from rlc_client import Corrector, InvalidInput, LocalBank, Sampling
-from rlc_client.decoder import Job
-from rlc_client.spool import Spool
-from rlc_client.steps import Codec
+from rlc_client.method.decoder import Job
+from rlc_client.method.steps import Codec
+from rlc_client.method.streaming import Spool
 from tests.support.models import QUESTIONS, as_steps, tiny_bank
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from rlc_builder.lessons import Frame
 from rlc_client import Corrector, InvalidInput, LocalBank
-from rlc_client.steps import Answer, Step
+from rlc_client.method.steps import Answer, Step
 from rlc_evaluator.arms import Arms, _Scrambled
 from rlc_evaluator.comparison import Comparison, run_arms
 from rlc_evaluator.grading import Grade

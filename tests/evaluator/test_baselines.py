@@ -6,8 +6,8 @@ import torch
 
 from rlc_builder.teachers.chat import Chat
 from rlc_client import Corrector, InvalidInput
-from rlc_client.decoder import Decoder
-from rlc_client.steps import Codec
+from rlc_client.method.decoder import Decoder
+from rlc_client.method.steps import Codec
 from rlc_evaluator.baselines import pds, rebalance, steer
 from rlc_evaluator.baselines.calibration import Calibration, Trace
 from rlc_evaluator.baselines.glimprouter import glimprouter_arm

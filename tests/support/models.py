@@ -10,7 +10,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 from rlc_builder.workshop import Workshop
-from rlc_client.decoder import Decoder
+from rlc_client.method.decoder import Decoder
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.runs import Runner
 from rlc_proto.skills import terms_name

@@ -13,7 +13,7 @@ from rlc_builder.transfer import methods
 from rlc_builder.transfer.recording import Recording
 from rlc_builder.workshop import Workshop
 from rlc_client import BankClient
-from rlc_client.bank import Bank
+from rlc_client.banks.bank import Bank
 from rlc_evaluator.journal import digest
 from rlc_proto.contents import Contents
 

@@ -15,11 +15,11 @@ from rlc_builder.reproduction.tables import PLANS, Results, routed
 from rlc_builder.router import TooFewLabels
 from rlc_builder.transfer.recording import Recording
 from rlc_builder.workshop import Workshop
-from rlc_client.bank import Bank
-from rlc_client.corrector import Corrector
-from rlc_client.models import free_memory
-from rlc_client.routers import has_router
-from rlc_client.steps import choose_system_prompt
+from rlc_client.banks.bank import Bank
+from rlc_client.engines.transformers.loading import free_memory
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.routers import has_router
+from rlc_client.method.steps import choose_system_prompt
 from rlc_evaluator.arms import Arms
 from rlc_evaluator.baselines.large import LargeModel
 from rlc_evaluator.baselines.making import CALIBRATION_PROBLEMS, Baselines

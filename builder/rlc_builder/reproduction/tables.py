@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rlc_builder.reproduction.config import AVERAGE, DEVELOPMENT
 from rlc_builder.reproduction.published import Published
-from rlc_client.routers import THRESHOLD
+from rlc_client.method.routers import THRESHOLD
 from rlc_evaluator.runs import Attempt
 from rlc_evaluator.statistics import Paired, compare
 

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 from rlc_builder.abstention import everyday_prompts
 from rlc_builder.lessons import Frame, Lesson
-from rlc_client.steps import SYSTEM_PROMPT
+from rlc_client.method.steps import SYSTEM_PROMPT
 
 _FRAMES = 24
 _EXCHANGES = (0, 1, 0, 1, 2, 1)

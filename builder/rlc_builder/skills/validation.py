@@ -8,7 +8,7 @@ import torch
 from rlc_builder.descent import in_calls
 from rlc_builder.lessons import Reader, Reading
 from rlc_builder.validation import Validation
-from rlc_client.skills import Shared
+from rlc_client.method.skills import Shared
 from rlc_proto.contents import Contents
 from rlc_proto.manifest import Evidence, Settings
 from rlc_proto.skills import Terms, terms_name

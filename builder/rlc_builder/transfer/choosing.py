@@ -9,7 +9,7 @@ from rlc_builder.transfer.diagnosis import Diagnosis, diagnose
 from rlc_builder.transfer.methods import Moved
 from rlc_builder.transfer.texts import answered
 from rlc_builder.workshop import Workshop
-from rlc_client.bank import LocalBank
+from rlc_client.banks.bank import LocalBank
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.statistics import Paired, compare, verdict

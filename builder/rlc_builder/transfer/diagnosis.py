@@ -13,7 +13,7 @@ from rlc_builder.transfer.methods import Moved
 from rlc_builder.transfer.recording import queries, record
 from rlc_builder.transfer.replaying import replay_keys
 from rlc_builder.workshop import Workshop
-from rlc_client.probe import agreement, probe_agreement
+from rlc_client.method.probe import agreement, probe_agreement
 from rlc_proto.contents import Contents
 from rlc_proto.retrieval import index_of
 from rlc_proto.vectors import Floats

@@ -11,7 +11,7 @@ from rlc_builder.guiding import noted_prompt
 from rlc_builder.lessons import Frame
 from rlc_builder.values import find_centre, nearest
 from rlc_builder.workshop import Workshop
-from rlc_client.steps import Codec
+from rlc_client.method.steps import Codec
 from rlc_evaluator.problems import same_text
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents, Entries

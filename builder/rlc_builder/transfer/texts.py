@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rlc_builder.abstention import ANSWER_TOKENS, everyday_prompts
 from rlc_builder.lessons import Lesson, lessons_in
 from rlc_builder.workshop import Workshop
-from rlc_client.decoder import Job
+from rlc_client.method.decoder import Job
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
 from rlc_evaluator.runs import corrector_arm

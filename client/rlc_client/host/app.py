@@ -17,7 +17,7 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
-from rlc_client.host.engine import Done, Engine, Event, Order
+from rlc_client.host.loop import Done, Engine, Event, Order
 from rlc_client.host.protocol import ChatRequest, Json, Refusal, Reply
 from rlc_proto.errors import InvalidInput, RlcError
 

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from rlc_client.host.engine import Done
-from rlc_client.sampling import Sampling
-from rlc_client.steps import Message
+from rlc_client.host.loop import Done
+from rlc_client.method.sampling import Sampling
+from rlc_client.method.steps import Message
 
 Json = dict[str, Any]
 

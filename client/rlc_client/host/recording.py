@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from rlc_client.steps import Answer, Message, newest_turn
+from rlc_client.method.steps import Answer, Message, newest_turn
 from rlc_proto.errors import InvalidInput
 
 _log = logging.getLogger(__name__)

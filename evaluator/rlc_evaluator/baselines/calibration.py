@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from rlc_client.corrector import Corrector
-from rlc_client.decoder import Decoder
-from rlc_client.jobs import Job
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.decoder import Decoder
+from rlc_client.method.jobs import Job
 from rlc_evaluator.baselines.watching import Seen, Watcher
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import Problem

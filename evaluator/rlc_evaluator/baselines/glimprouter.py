@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rlc_client.corrector import Corrector
+from rlc_client.method.corrector import Corrector
 from rlc_evaluator.baselines.calibration import Calibration
 from rlc_evaluator.baselines.handover import handover_arm
 from rlc_evaluator.baselines.large import LargeModel

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
-from rlc_client.corrector import Corrector
-from rlc_client.jobs import Job
-from rlc_client.steps import Answer, Codec, Step
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.jobs import Job
+from rlc_client.method.steps import Answer, Codec, Step
 from rlc_evaluator.baselines.large import LargeModel, Request, Written, encode_unfinished
 from rlc_evaluator.baselines.watching import Seen, Watcher
 from rlc_evaluator.problems import Problem

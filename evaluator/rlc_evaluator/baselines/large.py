@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-from rlc_client.decoder import Decoder
-from rlc_client.jobs import Job
-from rlc_client.models import weights_digest
-from rlc_client.steps import MAX_STEP_TOKENS, Codec
+from rlc_client.engines.transformers.loading import weights_digest
+from rlc_client.method.decoder import Decoder
+from rlc_client.method.jobs import Job
+from rlc_client.method.steps import MAX_STEP_TOKENS, Codec
 from rlc_evaluator.extraction import last_box
 
 _NEXT_STEP = """\

@@ -4,8 +4,8 @@ import random
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-from rlc_client.corrector import Corrector
-from rlc_client.decoder import Decoder
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.decoder import Decoder
 from rlc_evaluator.baselines import glimprouter, pds, rebalance, steer
 from rlc_evaluator.baselines.calibration import Calibration
 from rlc_evaluator.baselines.handover import handover_arm

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from rlc_client.corrector import Corrector
-from rlc_client.jobs import Job, Steering
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.jobs import Job, Steering
 from rlc_evaluator.baselines.calibration import Calibration
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import Problem

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import expit
 
-from rlc_client.corrector import Corrector
-from rlc_client.jobs import Job, Steering
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.jobs import Job, Steering
 from rlc_evaluator.baselines.calibration import Calibration
 from rlc_evaluator.baselines.watching import Seen, Watcher
 from rlc_evaluator.journal import digest

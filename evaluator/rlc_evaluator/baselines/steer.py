@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 
-from rlc_client.corrector import Corrector
+from rlc_client.method.corrector import Corrector
 from rlc_evaluator.baselines.calibration import Calibration
 from rlc_evaluator.baselines.handover import handover_arm
 from rlc_evaluator.baselines.large import LargeModel

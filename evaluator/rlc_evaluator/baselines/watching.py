@@ -7,7 +7,7 @@ from statistics import fmean
 
 from torch import Tensor
 
-from rlc_client.steps import Codec
+from rlc_client.method.steps import Codec
 
 GLIMPSED_TOKENS = 20
 

@@ -17,11 +17,11 @@ from torch import Tensor
 from transformers import GenerationMixin, StoppingCriteriaList, StopStringCriteria
 from transformers.generation.utils import GenerateDecoderOnlyOutput
 
-from rlc_client.advisor import Advisor
-from rlc_client.decoder import Decoder
-from rlc_client.devices import indices
-from rlc_client.jobs import Job, Outcome
-from rlc_client.steps import Answer
+from rlc_client.engines.transformers.devices import indices
+from rlc_client.method.advisor import Advisor
+from rlc_client.method.decoder import Decoder
+from rlc_client.method.jobs import Job, Outcome
+from rlc_client.method.steps import Answer
 from rlc_proto.errors import InvalidInput
 
 # Each setting that asks for another loop than ours: what it is called, and its values that don't.

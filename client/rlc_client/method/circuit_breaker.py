@@ -8,8 +8,8 @@ import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from rlc_client.bank import Bank
-from rlc_client.connection import ClientClosed
+from rlc_client.banks.bank import Bank
+from rlc_client.banks.connection import ClientClosed
 from rlc_proto.errors import BankNotFound, Conflict, InvalidInput, RlcError
 from rlc_proto.manifest import Settings
 from rlc_proto.retrieval import Lookup
@@ -22,7 +22,7 @@ _FOLLOW_PAUSE_SECONDS = 30.0
 _OWN_MISTAKES = InvalidInput, ClientClosed
 """No wait will mend these."""
 
-_log = logging.getLogger(__name__)
+_log = logging.getLogger("rlc_client.outage")
 
 
 class Breaker:

@@ -5,12 +5,12 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
-from rlc_client.anatomy import Anatomy
-from rlc_client.batch import TOKENS_A_PASS, Batch
-from rlc_client.jobs import Job, Outcome, Steering
-from rlc_client.runners import PackedRunner
-from rlc_client.steps import Codec
-from rlc_client.trial import fastest_runner
+from rlc_client.engines.transformers.anatomy import Anatomy
+from rlc_client.engines.transformers.runners import PackedRunner
+from rlc_client.engines.transformers.trial import fastest_runner
+from rlc_client.method.batch import TOKENS_A_PASS, Batch
+from rlc_client.method.jobs import Job, Outcome, Steering
+from rlc_client.method.steps import Codec
 from rlc_proto.errors import InvalidInput
 
 __all__ = ["BATCH_SIZE", "Decoder", "Job", "Outcome", "Steering"]

@@ -9,8 +9,8 @@ import torch
 from safetensors import SafetensorError
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-from rlc_client.demo_model import demo_folder
-from rlc_client.steps import MAX_NEW_TOKENS
+from rlc_client.engines.demo import demo_folder
+from rlc_client.method.steps import MAX_NEW_TOKENS
 from rlc_proto.errors import InvalidInput, first_line
 
 DEMO = "demo"

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from functools import partial
 
-from rlc_client.bank import Bank
-from rlc_client.hit_rate import HitRate
-from rlc_client.jobs import Outcome, Steering
-from rlc_client.outage import Breaker
-from rlc_client.routers import THRESHOLD, Router
-from rlc_client.skills import Shared, load_skills
-from rlc_client.steps import Answer, Question, as_messages, newest_turn
+from rlc_client.banks.bank import Bank
+from rlc_client.method.circuit_breaker import Breaker
+from rlc_client.method.hit_rate import HitRate
+from rlc_client.method.jobs import Outcome, Steering
+from rlc_client.method.routers import THRESHOLD, Router
+from rlc_client.method.skills import Shared, load_skills
+from rlc_client.method.steps import Answer, Question, as_messages, newest_turn
 from rlc_proto.manifest import Settings
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 from numpy.typing import ArrayLike
 
-from rlc_client.connection import Connection
-from rlc_client.replicas import Replicas
+from rlc_client.banks.connection import Connection
+from rlc_client.banks.replicas import Replicas
 from rlc_proto import wire
 from rlc_proto.contents import Audit, Contents, Part
 from rlc_proto.limits import MAX_QUERY_BYTES, MAX_QUERY_ROWS

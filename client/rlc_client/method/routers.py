@@ -11,7 +11,7 @@ from safetensors import SafetensorError
 from safetensors.numpy import load
 from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
-from rlc_client.bank import Bank
+from rlc_client.banks.bank import Bank
 from rlc_proto.address import check_attachment_name
 from rlc_proto.errors import DamagedBank, first_line
 from rlc_proto.vectors import Floats

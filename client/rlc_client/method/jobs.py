@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from rlc_client.sampling import Sampling
-from rlc_client.skills import Shared
-from rlc_client.steps import Answer
+from rlc_client.method.sampling import Sampling
+from rlc_client.method.skills import Shared
+from rlc_client.method.steps import Answer
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats
 

@@ -4,19 +4,19 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from rlc_client.advisor import Advisor
-from rlc_client.attached import Attachment
-from rlc_client.bank import Bank
-from rlc_client.decoder import BATCH_SIZE, Decoder, Job
-from rlc_client.hit_rate import HitRate
-from rlc_client.models import default_max_new_tokens
-from rlc_client.outage import DEADLINE_SECONDS, Breaker
-from rlc_client.probe import check_fit
-from rlc_client.routers import load_router
-from rlc_client.sampling import Sampling
-from rlc_client.skills import load_skills
-from rlc_client.spool import Spool, TextStream
-from rlc_client.steps import Answer, Question, choose_system_prompt
+from rlc_client.banks.bank import Bank
+from rlc_client.engines.transformers.attached import Attachment
+from rlc_client.engines.transformers.loading import default_max_new_tokens
+from rlc_client.method.advisor import Advisor
+from rlc_client.method.circuit_breaker import DEADLINE_SECONDS, Breaker
+from rlc_client.method.decoder import BATCH_SIZE, Decoder, Job
+from rlc_client.method.hit_rate import HitRate
+from rlc_client.method.probe import check_fit
+from rlc_client.method.routers import load_router
+from rlc_client.method.sampling import Sampling
+from rlc_client.method.skills import load_skills
+from rlc_client.method.steps import Answer, Question, choose_system_prompt
+from rlc_client.method.streaming import Spool, TextStream
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Settings
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlc_client.anatomy import Anatomy
-from rlc_client.attention import Span
-from rlc_client.runners import PackedRunner, Runner, SingleRunner, UncachedRunner
+from rlc_client.engines.transformers.anatomy import Anatomy
+from rlc_client.engines.transformers.attention import Span
+from rlc_client.engines.transformers.runners import PackedRunner, Runner, SingleRunner, UncachedRunner
 from rlc_proto.errors import first_line
 
 _ROWS = [3, 1, 4, 1, 5, 9], [2, 7, 1, 8]

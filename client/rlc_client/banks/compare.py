@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rlc_client.service import BankClient
+from rlc_client.banks.client import BankClient
 from rlc_proto.contents import Entries, Part, Piece, pieces
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest

@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from rlc_client.advisor import Advisor
-from rlc_client.corrector import Corrector
-from rlc_client.hit_rate import HitRate
 from rlc_client.host.recording import Recorder
-from rlc_client.jobs import Outcome
-from rlc_client.sampling import Sampling
-from rlc_client.spool import Spool
-from rlc_client.steps import Answer, Message
+from rlc_client.method.advisor import Advisor
+from rlc_client.method.corrector import Corrector
+from rlc_client.method.hit_rate import HitRate
+from rlc_client.method.jobs import Outcome
+from rlc_client.method.sampling import Sampling
+from rlc_client.method.steps import Answer, Message
+from rlc_client.method.streaming import Spool
 from rlc_proto.errors import InvalidInput, RlcError
 
 _FOLLOW_SECONDS = 1.0

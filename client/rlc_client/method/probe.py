@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rlc_client.decoder import Decoder
+from rlc_client.method.decoder import Decoder
 from rlc_proto.errors import ModelMismatch
 from rlc_proto.manifest import Manifest, Probe
 from rlc_proto.retrieval import directions

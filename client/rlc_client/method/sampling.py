@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rlc_client.devices import indices
+from rlc_client.engines.transformers.devices import indices
 from rlc_proto.errors import InvalidInput
 
 _COLDEST = 1e-5

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlc_client.anatomy import Anatomy, Edit
-from rlc_client.attention import Cache, Pass, Span
-from rlc_client.devices import indices
+from rlc_client.engines.transformers.anatomy import Anatomy, Edit
+from rlc_client.engines.transformers.attention import Cache, Pass, Span
+from rlc_client.engines.transformers.devices import indices
 
 
 class PackedRunner:

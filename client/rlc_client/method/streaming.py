@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 
-from rlc_client.steps import Answer
+from rlc_client.method.steps import Answer
 
 _UNFINISHED = "\N{REPLACEMENT CHARACTER}"
 

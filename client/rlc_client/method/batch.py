@@ -14,12 +14,12 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from rlc_client.anatomy import Edit
-from rlc_client.attention import Span
-from rlc_client.corrections import Course, Pass
-from rlc_client.jobs import Job, Outcome, Steering
-from rlc_client.runners import PackedRunner, Runner
-from rlc_client.steps import Answer, Codec, Step
+from rlc_client.engines.transformers.anatomy import Edit
+from rlc_client.engines.transformers.attention import Span
+from rlc_client.engines.transformers.runners import PackedRunner, Runner
+from rlc_client.method.corrections import Course, Pass
+from rlc_client.method.jobs import Job, Outcome, Steering
+from rlc_client.method.steps import Answer, Codec, Step
 from rlc_proto.retrieval import Lookup
 
 TOKENS_A_PASS = 1024

@@ -6,7 +6,7 @@ from typing import Any
 
 from jinja2 import TemplateError
 
-from rlc_client.turns import MARK, Turn, Turns
+from rlc_client.method.turns import MARK, Turn, Turns
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rlc_client.decoder import Decoder
-from rlc_client.steps import Question
+from rlc_client.method.decoder import Decoder
+from rlc_client.method.steps import Question
 
 
 def first_queries(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rlc_client.bank import Bank
+from rlc_client.banks.bank import Bank
 from rlc_proto.errors import DamagedBank, InvalidInput
 from rlc_proto.skills import Terms, terms_name
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from rlc_client.connection import ClientClosed, Connection
+from rlc_client.banks.connection import ClientClosed, Connection
 from rlc_proto.errors import Exhausted, ServiceUnavailable
 
 _T = TypeVar("_T")

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rlc_client.devices import indices
-from rlc_client.jobs import Steering
-from rlc_client.skills import Shared
+from rlc_client.engines.transformers.devices import indices
+from rlc_client.method.jobs import Steering
+from rlc_client.method.skills import Shared
 from rlc_proto.retrieval import Lookup
 
 

@@ -9,9 +9,9 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Self
 
-from rlc_client.bank import Bank, RemoteBank, resolve, streaming
-from rlc_client.connection import Connection
-from rlc_client.replicas import Replicas
+from rlc_client.banks.bank import Bank, RemoteBank, resolve, streaming
+from rlc_client.banks.connection import Connection
+from rlc_client.banks.replicas import Replicas
 from rlc_proto import wire
 from rlc_proto.address import Address, check_name
 from rlc_proto.bankfile import open_bank_file, write_bank_file

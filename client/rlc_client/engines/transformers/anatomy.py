@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from transformers import GenerationMixin
 
-from rlc_client.eager import uncompiled
+from rlc_client.engines.transformers.eager import uncompiled
 from rlc_proto.errors import InvalidInput
 
 Edit = Callable[[Tensor], Tensor]

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from statistics import median
 from typing import NamedTuple
 
-from rlc_client.steps import Answer, Codec, choose_system_prompt
+from rlc_client.method.steps import Answer, Codec, choose_system_prompt
 from rlc_proto.manifest import Manifest, Settings
 
 WINDOW = 200
 LEAST_ANSWERS = 20
 RARE = 0.1
 
-_log = logging.getLogger(__name__)
+_log = logging.getLogger("rlc_client.hit_rate")
 
 
 class _Seen(NamedTuple):

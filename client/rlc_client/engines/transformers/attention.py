@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 from transformers import AttentionInterface
 
-from rlc_client.devices import indices
+from rlc_client.engines.transformers.devices import indices
 
 _NAME = "rlc_packed"
 

@@ -1,0 +1,1 @@
+"""The gRPC client: a service, and the banks in it. It needs no model."""
