@@ -13,7 +13,7 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
 from transformers import DynamicCache
 
-from rlc_builder.likelihood import fast_products
+from rlc_builder.recipes.likelihood import fast_products
 from rlc_client.engines.transformers.loading import weights_digest
 from rlc_client.folders import cache_folder
 from rlc_client.method.decoder import Decoder

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rlc_proto import old_names
+
 if TYPE_CHECKING:
     from rlc_builder.teaching.forgetting import forget as forget
     from rlc_builder.teaching.teach import teach as teach
@@ -13,6 +15,8 @@ _LAZY = {
     "forget": "rlc_builder.teaching.forgetting",
     "Problem": "rlc_evaluator.problems",
 }
+
+old_names.keep_importable()
 
 
 def __getattr__(name: str) -> Any:

@@ -5,9 +5,9 @@ import logging
 from collections.abc import Sequence
 from typing import Literal
 
-from rlc_builder import paper
-from rlc_builder.best import EPOCHS, Plan, fit_bank, is_fitted, refit, teacher_lessons
 from rlc_builder.lessons import lessons_in, unknown_to
+from rlc_builder.recipes.fitted import EPOCHS, Plan, fit_bank, is_fitted, refit, teacher_lessons
+from rlc_builder.recipes.paper import recipe as paper
 from rlc_builder.teachers import Teacher
 from rlc_builder.teaching.edits import fitted_part
 from rlc_builder.workshop import Workshop

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
-from rlc_builder.guiding import Rewrite, regenerate
 from rlc_builder.lessons import step_bounds, step_keys
+from rlc_builder.recipes.paper.guiding import Rewrite, regenerate
 from rlc_builder.teachers import Consultation, Teacher
 from rlc_builder.workshop import Workshop
 from rlc_client.engines.transformers.queries import first_queries

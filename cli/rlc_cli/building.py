@@ -95,7 +95,7 @@ def refine(
     host: Host, address: str, name: str | None, epochs: int | None, tags: tuple[str, ...], place: Place, as_json: bool
 ) -> None:
     """Fit a bank's values to the trajectories in its evidence, at its own layer. No teacher is asked."""
-    from rlc_builder.best import EPOCHS, Plan, refit
+    from rlc_builder.recipes.fitted import EPOCHS, Plan, refit
 
     with publishing(host, place, address, name, tags) as job, job.workshop() as shop:
         plan = Plan([job.start.manifest.layer], epochs or EPOCHS, tune=False, confirm=False)
@@ -135,9 +135,9 @@ def tune(
 
     Each candidate layer gets values fitted anew, from the evidence. The result may be in another namespace.
     """
-    from rlc_builder import best
     from rlc_builder.lessons import unknown_to
-    from rlc_builder.skills.recipe import candidate_layers
+    from rlc_builder.recipes import fitted as best
+    from rlc_builder.recipes.skills.recipe import candidate_layers
     from rlc_builder.teachers.reference import ReferenceTeacher
 
     if keep_values and (layers or epochs or recipe):

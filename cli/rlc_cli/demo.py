@@ -119,7 +119,7 @@ def _listening(process: "subprocess.Popen[str]", what: str) -> str:
 
 def _build(decoder: "Decoder", problems: Sequence["Problem"], target: str) -> str:
     """The default recipe, cut down to fit in minutes: a short fit, and no problems held out."""
-    from rlc_builder.best import Plan, fit_bank, teacher_lessons
+    from rlc_builder.recipes.fitted import Plan, fit_bank, teacher_lessons
     from rlc_builder.teachers.reference import ReferenceTeacher
     from rlc_builder.workshop import Workshop
     from rlc_client import BankClient

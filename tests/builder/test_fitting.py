@@ -5,16 +5,16 @@ import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
-from rlc_builder import best
-from rlc_builder.abstention import calibrate
-from rlc_builder.fitting import Fit
 from rlc_builder.lessons import Lesson, Reader, carve, lessons_in
-from rlc_builder.likelihood import Likelihood
-from rlc_builder.pruning import drop_harmful, merge_duplicates
+from rlc_builder.recipes import fitted as best
+from rlc_builder.recipes.abstention import calibrate
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.stepwise.fitting import Fit
+from rlc_builder.recipes.stepwise.pruning import drop_harmful, merge_duplicates
+from rlc_builder.recipes.stepwise.validation import Validation, clearly_best
+from rlc_builder.recipes.stepwise.values import nearest
+from rlc_builder.recipes.tuning import tune_by_likelihood
 from rlc_builder.scratch import Scratch
-from rlc_builder.tuning import tune_by_likelihood
-from rlc_builder.validation import Validation, clearly_best
-from rlc_builder.values import nearest
 from rlc_client.engines.transformers.loading import weights_digest
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.problems import Problem, worked_text

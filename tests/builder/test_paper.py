@@ -7,12 +7,12 @@ import pytest
 import torch
 from scipy.spatial.distance import jensenshannon
 
-from rlc_builder import guiding
 from rlc_builder.build import Recipe, build
 from rlc_builder.feedback import teacher_arm
-from rlc_builder.paper import build_paper
+from rlc_builder.recipes.paper import guiding
+from rlc_builder.recipes.paper.recipe import build_paper
+from rlc_builder.recipes.paper.uncertainty import positions, uncertainty, uncertainty_layers
 from rlc_builder.teachers import Guidance
-from rlc_builder.uncertainty import positions, uncertainty, uncertainty_layers
 from rlc_client import Corrector, LocalBank
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.grading import Grade

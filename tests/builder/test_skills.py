@@ -10,14 +10,14 @@ import torch
 from safetensors.torch import load
 from torch.nn.functional import cross_entropy
 
-from rlc_builder import best
 from rlc_builder.lessons import Frame, Lesson, Reader
-from rlc_builder.likelihood import Likelihood
+from rlc_builder.recipes import fitted as best
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.skills import metric
+from rlc_builder.recipes.skills.fitting import SkillFit
+from rlc_builder.recipes.skills.framing import everyday_questions
+from rlc_builder.recipes.skills.validation import SkillValidation
 from rlc_builder.scratch import Scratch
-from rlc_builder.skills import metric
-from rlc_builder.skills.fitting import SkillFit
-from rlc_builder.skills.framing import everyday_questions
-from rlc_builder.skills.validation import SkillValidation
 from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.transfer import choosing, methods
 from rlc_builder.transfer.recording import Recording

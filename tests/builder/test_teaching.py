@@ -8,8 +8,9 @@ import sys
 import pytest
 import torch
 
-from rlc_builder import Problem, best, forget, teach
+from rlc_builder import Problem, forget, teach
 from rlc_builder.lessons import Frame, Lesson
+from rlc_builder.recipes import fitted as best
 from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.teaching import fixing, values
 from rlc_builder.teaching.edits import fitted_part, questions_of

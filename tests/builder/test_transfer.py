@@ -8,9 +8,9 @@ import pytest
 import torch
 from tokenizers.pre_tokenizers import ByteLevel
 
-from rlc_builder.best import Plan, fit_bank
 from rlc_builder.lessons import Lesson
-from rlc_builder.paper import build_paper
+from rlc_builder.recipes.fitted import Plan, fit_bank
+from rlc_builder.recipes.paper.recipe import build_paper
 from rlc_builder.transfer import choosing, methods
 from rlc_builder.transfer.recording import Recording, queries, record
 from rlc_builder.transfer.replaying import replay_keys

@@ -8,8 +8,8 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from rlc_builder import abstention
-from rlc_builder.skills import draft
+from rlc_builder.recipes import abstention
+from rlc_builder.recipes.skills import draft
 from rlc_builder.teaching import reach
 from rlc_builder.transfer import texts
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from rlc_builder.lessons import Lesson, Reader
-from rlc_builder.likelihood import Likelihood
-from rlc_builder.skills.fitting import first_parameters
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.skills.fitting import first_parameters
 from rlc_builder.teaching.edits import fitted_part, pattern_evidence
 from rlc_builder.teaching.families import Family
 from rlc_builder.teaching.reach import Surroundings, other_frames, rewordings

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from rlc_builder.lessons import Frame, Lesson, Reader
-from rlc_builder.skills.framing import everyday_questions, varied_frames
-from rlc_builder.skills.metric import directions_in, whitening
+from rlc_builder.recipes.skills.framing import everyday_questions, varied_frames
+from rlc_builder.recipes.skills.metric import directions_in, whitening
 from rlc_builder.teaching.edits import taught_rows
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.journal import digest

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rlc_builder.skills.recipe import default_layer, empty_bank
+from rlc_builder.recipes.skills.recipe import default_layer, empty_bank
 from rlc_builder.teachers import Teacher
 from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.teaching.edits import fix_rows, graft, noted

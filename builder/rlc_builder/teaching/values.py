@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rlc_builder.descent import check_finite, in_calls
 from rlc_builder.lessons import Reader, Reading
-from rlc_builder.likelihood import Likelihood
+from rlc_builder.recipes.descent import check_finite, in_calls
+from rlc_builder.recipes.likelihood import Likelihood
 from rlc_client.method.skills import Shared
 from rlc_evaluator.progress import progress
 from rlc_proto.manifest import Settings

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rlc_builder.abstention import everyday_similarities
 from rlc_builder.lessons import Lesson, without
+from rlc_builder.recipes.abstention import everyday_similarities
 from rlc_builder.teaching.edits import taught_rows
 from rlc_builder.transfer.methods import Moved
 from rlc_builder.transfer.recording import queries, record

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rlc_builder.best import EPOCHS, Plan, is_fitted, refit
 from rlc_builder.lessons import LEAST_PROBLEMS, count_problems
+from rlc_builder.recipes.fitted import EPOCHS, Plan, is_fitted, refit
 from rlc_builder.teaching.edits import taught_rows
 from rlc_builder.transfer.alignment import Alignment, fit_map, mapped
 from rlc_builder.transfer.recording import Recording, record

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from rlc_builder.guiding import noted_prompt
 from rlc_builder.lessons import Frame
-from rlc_builder.values import find_centre, nearest
+from rlc_builder.recipes.paper.guiding import noted_prompt
+from rlc_builder.recipes.stepwise.values import find_centre, nearest
 from rlc_builder.workshop import Workshop
 from rlc_client.method.steps import Codec
 from rlc_evaluator.problems import same_text

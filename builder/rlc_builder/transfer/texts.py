@@ -3,8 +3,8 @@
 import random
 from collections.abc import Sequence
 
-from rlc_builder.abstention import ANSWER_TOKENS, everyday_prompts
 from rlc_builder.lessons import Lesson, lessons_in
+from rlc_builder.recipes.abstention import ANSWER_TOKENS, everyday_prompts
 from rlc_builder.workshop import Workshop
 from rlc_client.method.decoder import Job
 from rlc_evaluator.problems import Problem

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from rlc_builder.values import nearest
+from rlc_builder.recipes.stepwise.values import nearest
 from rlc_proto.skills import Metric
 
 RANK = 96

@@ -5,11 +5,11 @@ import random
 from collections.abc import Collection, Sequence
 
 from rlc_builder.lessons import LEAST_PROBLEMS, Lesson, Reader, carve, count_problems
-from rlc_builder.likelihood import Likelihood
-from rlc_builder.skills.draft import SETTINGS, Draft
-from rlc_builder.skills.validation import SkillValidation
-from rlc_builder.tuning import held_out_outcome
-from rlc_builder.validation import clearly_best
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.skills.draft import SETTINGS, Draft
+from rlc_builder.recipes.skills.validation import SkillValidation
+from rlc_builder.recipes.stepwise.validation import clearly_best
+from rlc_builder.recipes.tuning import held_out_outcome
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.tasks import REASONED, Task

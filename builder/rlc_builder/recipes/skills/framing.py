@@ -5,8 +5,8 @@ import random
 from collections.abc import Sequence
 from importlib.resources import files
 
-from rlc_builder.abstention import everyday_prompts
 from rlc_builder.lessons import Frame, Lesson
+from rlc_builder.recipes.abstention import everyday_prompts
 from rlc_client.method.steps import SYSTEM_PROMPT
 
 _FRAMES = 24

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rlc_builder.validation import Validation, clearly_best
-from rlc_builder.values import NEIGHBOURS, nearest
+from rlc_builder.recipes.stepwise.validation import Validation, clearly_best
+from rlc_builder.recipes.stepwise.values import NEIGHBOURS, nearest
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.retrieval import directions
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rlc_builder.abstention import calibrate
 from rlc_builder.lessons import Frame, Lesson, Reader, Reading, problem_numbers
-from rlc_builder.likelihood import Likelihood
-from rlc_builder.skills.fitting import SkillFit, first_parameters
-from rlc_builder.skills.framing import everyday_questions, two_framings, varied_frames
-from rlc_builder.skills.metric import answer_features, learn_metric, neighbours_as_if_new, reliability
+from rlc_builder.recipes.abstention import calibrate
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.skills.fitting import SkillFit, first_parameters
+from rlc_builder.recipes.skills.framing import everyday_questions, two_framings, varied_frames
+from rlc_builder.recipes.skills.metric import answer_features, learn_metric, neighbours_as_if_new, reliability
 from rlc_evaluator.problems import Problem
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.manifest import Settings, Skill

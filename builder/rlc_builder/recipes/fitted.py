@@ -5,20 +5,20 @@ import logging
 import random
 from collections.abc import Mapping, Sequence
 
-from rlc_builder.abstention import calibrate, everyday_similarities
-from rlc_builder.fitting import Fit, Fitted
 from rlc_builder.lessons import Lesson, Reader, Reading, carve, lessons_in, without
-from rlc_builder.likelihood import Likelihood
-from rlc_builder.pruning import drop_harmful, merge_duplicates
-from rlc_builder.skills.recipe import default_layer, empty_bank, fit_skills
-from rlc_builder.skills.validation import SkillValidation
+from rlc_builder.recipes.abstention import calibrate, everyday_similarities
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.skills.recipe import default_layer, empty_bank, fit_skills
+from rlc_builder.recipes.skills.validation import SkillValidation
+from rlc_builder.recipes.stepwise.fitting import Fit, Fitted
+from rlc_builder.recipes.stepwise.pruning import drop_harmful, merge_duplicates
+from rlc_builder.recipes.stepwise.validation import Validation, clearly_best
+from rlc_builder.recipes.stepwise.values import NEIGHBOURS
+from rlc_builder.recipes.tuning import confirm, tune_by_likelihood
 from rlc_builder.teachers import Teacher
 from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.teaching.edits import fitted_part, graft, taught_part
 from rlc_builder.teaching.fixing import teach_again
-from rlc_builder.tuning import confirm, tune_by_likelihood
-from rlc_builder.validation import Validation, clearly_best
-from rlc_builder.values import NEIGHBOURS
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress

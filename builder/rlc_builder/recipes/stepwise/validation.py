@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from rlc_builder.fitting import in_calls
 from rlc_builder.lessons import Reader, Reading
-from rlc_builder.likelihood import Likelihood
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.stepwise.fitting import in_calls
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.manifest import Evidence, Settings
 from rlc_proto.retrieval import ALWAYS, Index, SkillIndex, index_of

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from rlc_builder.lessons import step_bounds
-from rlc_builder.repair import Repairer, Trajectory
+from rlc_builder.recipes.paper.repair import Repairer, Trajectory
+from rlc_builder.recipes.paper.uncertainty import uncertainty, uncertainty_layers
 from rlc_builder.teachers import Teacher
-from rlc_builder.uncertainty import uncertainty, uncertainty_layers
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import Problem

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from rlc_builder.validation import Validation
+from rlc_builder.recipes.stepwise.validation import Validation
 from rlc_builder.workshop import Workshop
 from rlc_client.banks.bank import LocalBank
 from rlc_evaluator.problems import Problem

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rlc_builder.descent import Descent, in_calls
 from rlc_builder.lessons import Reader, Reading
-from rlc_builder.likelihood import Likelihood
-from rlc_builder.skills.parameters import Parameters
+from rlc_builder.recipes.descent import Descent, in_calls
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.skills.parameters import Parameters
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.journal import digest
 

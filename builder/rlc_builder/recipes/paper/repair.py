@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from rlc_builder.guiding import Rewrite, regenerate
+from rlc_builder.recipes.paper.guiding import Rewrite, regenerate
+from rlc_builder.recipes.paper.uncertainty import uncertainty, uncertainty_layers
 from rlc_builder.teachers import Consultation, Guidance, Teacher
-from rlc_builder.uncertainty import uncertainty, uncertainty_layers
 from rlc_builder.workshop import Workshop
 from rlc_client.method.decoder import Job
 from rlc_evaluator.problems import Problem

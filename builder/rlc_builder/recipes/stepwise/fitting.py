@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from rlc_builder import descent
 from rlc_builder.lessons import Reader, Reading, problem_numbers
-from rlc_builder.likelihood import Likelihood
-from rlc_builder.values import NEIGHBOURS, Values, find_centre, nearest
+from rlc_builder.recipes import descent
+from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.stepwise.values import NEIGHBOURS, Values, find_centre, nearest
 from rlc_evaluator.journal import digest
 from rlc_proto.manifest import Settings
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from rlc_builder.descent import in_calls
 from rlc_builder.lessons import Reader, Reading
-from rlc_builder.validation import Validation
+from rlc_builder.recipes.descent import in_calls
+from rlc_builder.recipes.stepwise.validation import Validation
 from rlc_client.method.skills import Shared
 from rlc_proto.contents import Contents
 from rlc_proto.manifest import Evidence, Settings

@@ -1,0 +1,1 @@
+"""A folder for each recipe, and beside them what the fitted ones share."""

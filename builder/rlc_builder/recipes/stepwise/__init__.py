@@ -1,0 +1,1 @@
+"""`--recipe stepwise`: an entry for each step, with fitted values."""
