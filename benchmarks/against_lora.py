@@ -14,9 +14,9 @@ from everyday import PROMPTS, count_changed, everyday_answers
 from lora import with_lora
 from measuring import finish, judge
 
-from rlc_cli.grading import Grading
-from rlc_cli.hosting import Host
-from rlc_cli.reading import Source
+from rlc_cli.options.grading import Grading
+from rlc_cli.options.model import Host
+from rlc_cli.options.source import Source
 from rlc_client import BankClient, Corrector
 from rlc_client.folders import cache_folder
 from rlc_evaluator.arms import Arms

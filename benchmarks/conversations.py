@@ -9,10 +9,10 @@ from everyday import PROMPTS
 from measuring import finish, judge
 
 from rlc_builder.lessons import Frame
-from rlc_cli.grading import Grading
-from rlc_cli.hosting import Host, host_options
-from rlc_cli.place import Place, place_options
-from rlc_cli.reading import Source, source_options
+from rlc_cli.options.grading import Grading
+from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.place import Place, place_options
+from rlc_cli.options.source import Source, source_options
 from rlc_client import Corrector
 from rlc_evaluator.runs import corrector_arm
 from rlc_evaluator.tasks import task_for_grading

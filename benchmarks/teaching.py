@@ -20,7 +20,7 @@ from lora import in_rounds, with_lora
 from measuring import bank_service, finish, judge, seconds
 
 from rlc_builder import forget, teach
-from rlc_cli.hosting import Host
+from rlc_cli.options.model import Host
 from rlc_client import BankClient, Corrector
 from rlc_client.engines.transformers.queries import first_queries
 from rlc_client.folders import cache_folder

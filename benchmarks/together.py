@@ -7,9 +7,9 @@ import click
 from everyday import count_changed, everyday_answers
 from measuring import finish, judge
 
-from rlc_cli.grading import Grading
-from rlc_cli.hosting import Host, host_options
-from rlc_cli.place import Place, place_options
+from rlc_cli.options.grading import Grading
+from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.place import Place, place_options
 from rlc_client import Corrector
 from rlc_evaluator.runs import corrector_arm
 from rlc_evaluator.sources import load_problems

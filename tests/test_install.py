@@ -11,7 +11,7 @@ import sys
 import pytest
 import yaml
 
-from rlc_cli.serve import serve
+from rlc_cli.bank_commands.serve import serve
 from tests.support.banks import minimal_file
 from tests.support.commands import ROOT, dead_port, eventually, refusal, run
 

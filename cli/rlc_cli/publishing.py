@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rlc_cli.grading import Grading
-from rlc_cli.hosting import Host
-from rlc_cli.place import Place, described
+from rlc_cli.options.grading import Grading
+from rlc_cli.options.model import Host
+from rlc_cli.options.place import Place, described
 from rlc_cli.shell import note, report
 
 if TYPE_CHECKING:

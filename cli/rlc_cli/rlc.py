@@ -2,7 +2,7 @@
 
 import click
 
-from rlc_cli import building, chatting, demo, judging, moving, reading, reproducing, shell, solving, teach
+from rlc_cli import commands, shell
 
 
 @click.group("rlc", context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -14,9 +14,7 @@ def group() -> None:
     """
 
 
-for module in (demo, building, teach, solving, chatting, judging, reading, moving, reproducing):
-    for command in module.COMMANDS:
-        group.add_command(command)
+shell.add_commands(group, commands)
 
 
 def main() -> None:

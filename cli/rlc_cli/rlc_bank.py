@@ -2,7 +2,7 @@
 
 import click
 
-from rlc_cli import serve, sharing, shell, transfers, versions
+from rlc_cli import bank_commands, shell
 
 
 @click.group("rlc-bank", context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -14,8 +14,7 @@ def group() -> None:
     """
 
 
-for command in (*serve.COMMANDS, *transfers.COMMANDS, *sharing.COMMANDS, *versions.COMMANDS):
-    group.add_command(command)
+shell.add_commands(group, bank_commands)
 
 
 def main() -> None:

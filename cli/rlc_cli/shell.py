@@ -7,6 +7,9 @@ import re
 import signal
 import sys
 from collections.abc import Iterable, Sequence
+from importlib import import_module
+from pkgutil import iter_modules
+from types import ModuleType
 from typing import Any, NoReturn
 
 import click
@@ -20,6 +23,12 @@ _EXTRAS = {
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def add_commands(group: click.Group, folder: ModuleType) -> None:
+    for module in iter_modules(folder.__path__, f"{folder.__name__}."):
+        for command in getattr(import_module(module.name), "COMMANDS", ()):
+            group.add_command(command)
 
 
 def run(group: click.Group) -> NoReturn:

@@ -64,6 +64,28 @@ MOVED: dict[str, dict[str, str]] = {
         "abstention": "recipes.abstention",
         "best": "recipes.fitted",
     },
+    "rlc_cli": {
+        "chatting": "commands.serve",
+        "judging": "commands.eval",
+        "moving": "commands.transfer",
+        "reproducing": "commands.reproduce",
+        "demo": "commands.demo",
+        "demo_teaching": "commands.demo_teaching",
+        "grading": "options.grading",
+        "place": "options.place",
+        "rivals": "options.baselines",
+        "sharing": "bank_commands.share",
+        "building": "options.parent commands.build commands.refine commands.tune commands.router",
+        "hosting": "options.model options.overrides options.teacher",
+        "solving": "options.conduct commands.solve",
+        "reading": "options.source commands.grade commands.problems",
+        "teach": "options.questions commands.teach commands.forget",
+        "serve": "bank_commands.serve bank_commands.health",
+        "transfers": "options.tags progress bank_commands.import_ bank_commands.export "
+        "bank_commands.verify bank_commands.diff bank_commands.merge",
+        "versions": "options.tags bank_commands.list_ bank_commands.show bank_commands.tag "
+        "bank_commands.untag bank_commands.rollback bank_commands.history bank_commands.delete",
+    },
 }
 """For each package: an old module, and the one that it became, or the several that it was split into."""
 

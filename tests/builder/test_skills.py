@@ -11,7 +11,7 @@ from safetensors.torch import load
 from torch.nn.functional import cross_entropy
 
 from rlc_builder.lessons import Frame, Lesson, Reader
-from rlc_builder.recipes import fitted as best
+from rlc_builder.recipes import fitted
 from rlc_builder.recipes.likelihood import Likelihood
 from rlc_builder.recipes.skills import metric
 from rlc_builder.recipes.skills.fitting import SkillFit
@@ -46,7 +46,7 @@ from tests.support.relatives import few_everyday_prompts, named, other_tokenizer
 PROBLEMS = generate_problems(70)
 LESSONS = [Lesson(problem, worked_text(problem)) for problem in PROBLEMS]
 UNSEEN = [problem.question for problem in PROBLEMS[56:]]
-QUICK = best.Plan([2], epochs=1, confirm=False)
+QUICK = fitted.Plan([2], epochs=1, confirm=False)
 
 
 def labelled(count, seed=0):
@@ -68,7 +68,7 @@ def home(tiny, grader):
 
 @pytest.fixture(scope="module")
 def bank(home):
-    return best.fit_bank(home, LESSONS[:56], QUICK, {}).derive(name="math", version=1)
+    return fitted.fit_bank(home, LESSONS[:56], QUICK, {}).derive(name="math", version=1)
 
 
 def test_the_fitted_loss_is_that_of_a_host_writing_each_step_in_that_conversation(tiny, grader, monkeypatch):
@@ -101,8 +101,8 @@ def test_a_fit_lowers_the_loss_of_new_problems_leaves_the_model_alone_and_answer
 
 def test_a_stopped_fit_resumes_to_the_same_skill(tiny, grader, tmp_path, monkeypatch):
     def fit(scratch):
-        bank = best.fit_bank(
-            workshop(tiny, grader, scratch=scratch), LESSONS[:16], best.Plan([4], 3, confirm=False), {}
+        bank = fitted.fit_bank(
+            workshop(tiny, grader, scratch=scratch), LESSONS[:16], fitted.Plan([4], 3, confirm=False), {}
         )
         return load(bank.attachments[terms_name(0)])["bias"]
 
@@ -124,8 +124,8 @@ def test_a_stopped_fit_resumes_to_the_same_skill(tiny, grader, tmp_path, monkeyp
 def test_labels_and_math_become_two_skills_that_each_answer_their_own_in_other_conversations(tiny, grader):
     problems = [*labelled(48), *PROBLEMS[:16]]
     shop = workshop(tiny, grader).for_task(Task.of(problems))
-    lessons = best.teacher_lessons(shop, problems, ReferenceTeacher())
-    bank = best.fit_bank(shop, lessons, best.Plan([0], epochs=8), {})
+    lessons = fitted.teacher_lessons(shop, problems, ReferenceTeacher())
+    bank = fitted.fit_bank(shop, lessons, fitted.Plan([0], epochs=8), {})
     assert (bank.manifest.task, [skill.task for skill in bank.manifest.skills]) == ("label+math", ["label", "math"])
     assert {item.problem for item in bank.entries.evidence} == {problem.question for problem in problems}
     assert " of 9 right" in bank.manifest.origin["validation"]
@@ -151,12 +151,12 @@ def test_rows_without_solutions_are_their_own_lessons_and_only_reasoning_asks_th
 
     problems = [Problem("2 + 2?", "4"), Problem("I lost it", "card_lost")]
     shop, teacher = home.for_task(Task.parse("math+label")), Teacher()
-    assert [each.text for each in best.teacher_lessons(shop, problems, teacher)] == [
+    assert [each.text for each in fitted.teacher_lessons(shop, problems, teacher)] == [
         "Counting.\n\n\\boxed{4}",
         "card_lost",
     ]
     assert teacher.asked == problems[:1]
-    bare = best.teacher_lessons(shop, problems, ReferenceTeacher())
+    bare = fitted.teacher_lessons(shop, problems, ReferenceTeacher())
     assert [each.text for each in bare] == ["The answer is \\boxed{4}.", "card_lost"]
 
 
@@ -200,7 +200,7 @@ def test_no_question_finds_its_own_problem_nor_a_metric_that_has_met_it():
 
 def test_answers_that_are_all_alike_still_give_a_skill(home):
     lessons = [Lesson(Problem(each.question, "x"), "x") for each in labelled(9)]
-    bank = best.fit_bank(home.for_task(Task.parse("label")), lessons, QUICK, {})
+    bank = fitted.fit_bank(home.for_task(Task.parse("label")), lessons, QUICK, {})
     assert all(answer.interventions for answer in home.corrector(LocalBank(bank)).solve(["ABCJKLUVWABC"], 2))
 
 

@@ -4,7 +4,7 @@ import json
 import click
 import pytest
 
-from rlc_cli.reading import Source
+from rlc_cli.options.source import Source
 from rlc_cli.rlc import group
 from rlc_client import InvalidInput
 from rlc_evaluator.benchmarks import BENCHMARKS

@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 from rlc_builder import router
 from rlc_builder.teachers.chat import TeacherError
-from rlc_cli.hosting import Host
-from rlc_cli.reproducing import reproduce
+from rlc_cli.commands.reproduce import reproduce
+from rlc_cli.options.model import Host
 from rlc_client import InvalidInput
 from rlc_evaluator.benchmarks import CONTEST
 from rlc_evaluator.generated import generate_problems

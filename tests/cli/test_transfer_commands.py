@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from rlc_builder.transfer import methods
-from rlc_cli.hosting import Host
+from rlc_cli.options.model import Host
 from rlc_client import BankClient, Corrector, InvalidInput, LocalBank, ModelMismatch
 from rlc_proto.bankfile import write_bank_file
 from rlc_proto.contents import Contents, Entries

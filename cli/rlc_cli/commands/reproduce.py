@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rlc_cli.hosting import Host, Tutor
-from rlc_cli.place import Place, place_options
-from rlc_cli.rivals import Rivals
+from rlc_cli.options.baselines import Rivals
+from rlc_cli.options.model import Host
+from rlc_cli.options.place import Place, place_options
+from rlc_cli.options.teacher import Tutor
 from rlc_cli.shell import json_option, report, say, table
 
 if TYPE_CHECKING:

@@ -9,10 +9,11 @@ from urllib.parse import urlsplit
 
 import click
 
-from rlc_cli.hosting import Host, Overrides, host_options, override_options
-from rlc_cli.place import Place, place_options
+from rlc_cli.options.conduct import Conduct, conduct_options
+from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.overrides import Overrides, override_options
+from rlc_cli.options.place import Place, place_options
 from rlc_cli.shell import say
-from rlc_cli.solving import Conduct, conduct_options
 from rlc_proto.errors import InvalidInput
 
 _DRAIN_SECONDS = 25

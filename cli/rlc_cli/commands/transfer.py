@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from rlc_cli.hosting import Host, target_options
+from rlc_cli.bank_commands.share import note_side_effects
 from rlc_cli.options import Decorator, bundle
-from rlc_cli.place import Place, described, place_options
+from rlc_cli.options.model import Host, target_options
+from rlc_cli.options.place import Place, described, place_options
+from rlc_cli.options.source import Source, source_options
+from rlc_cli.options.tags import tags_option
 from rlc_cli.publishing import Job, epochs_option, layers_option, publishing
-from rlc_cli.reading import Source, source_options
-from rlc_cli.sharing import note_side_effects
 from rlc_cli.shell import json_option, note, report
-from rlc_cli.transfers import tags_option
 
 if TYPE_CHECKING:
     from rlc_builder.transfer.choosing import Trial

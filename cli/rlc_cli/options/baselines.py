@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rlc_cli.hosting import Host, Tutor
 from rlc_cli.options import bundle
+from rlc_cli.options.model import Host
+from rlc_cli.options.teacher import Tutor
 
 if TYPE_CHECKING:
     from rlc_evaluator.baselines.large import LargeModel

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rlc_cli.demo_teaching import TAG, fix_and_undo
-from rlc_cli.hosting import Host
+from rlc_cli.commands.demo_teaching import TAG, fix_and_undo
+from rlc_cli.options.model import Host
 from rlc_cli.shell import json_option, note, report, table
 from rlc_proto.errors import RlcError
 

@@ -10,7 +10,7 @@ from rlc_cli.options import bundle
 from rlc_cli.shell import note
 
 if TYPE_CHECKING:
-    from rlc_cli.reading import Source
+    from rlc_cli.options.source import Source
     from rlc_evaluator.custom import CustomGrader
     from rlc_evaluator.tasks import Task
 

@@ -1,51 +1,24 @@
-"""`rlc solve`, and the options that it shares with `rlc serve`."""
+"""`rlc solve`."""
 
 import dataclasses
 import textwrap
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from rlc_cli.hosting import Host, Overrides, host_options, override_options
-from rlc_cli.options import bundle
-from rlc_cli.place import Place, place_options
+from rlc_cli.options.conduct import Conduct, conduct_options
+from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.overrides import Overrides, override_options
+from rlc_cli.options.place import Place, place_options
 from rlc_cli.shell import json_option, report
 
 if TYPE_CHECKING:
-    from rlc_client.banks.bank import Bank
-    from rlc_client.method.corrector import Corrector
     from rlc_client.method.steps import Answer
     from rlc_proto.manifest import Evidence
 
 _ENTRIES_A_STEP = 3
-
-
-@dataclasses.dataclass(frozen=True)
-class Conduct:
-    no_router: bool
-    strict: bool
-    deadline: float | None
-
-    def corrector(self, host: Host, bank: "Bank | None", **overrides: Any) -> "Corrector":
-        from rlc_client.method.corrector import Corrector
-
-        options: dict[str, Any] = {"use_router": not self.no_router, "strict": self.strict, "deadline": self.deadline}
-        return Corrector.on(host.load(), bank, system_prompt=host.system_prompt, **options, **overrides)
-
-
-conduct_options = bundle(
-    "conduct",
-    Conduct,
-    click.option("--no-router", is_flag=True, help="Use the bank whatever its router says."),
-    click.option("--strict", is_flag=True, help="Fail when the bank is slow or away, and don't go on uncorrected."),
-    click.option(
-        "--deadline",
-        type=click.FloatRange(0, min_open=True),
-        help="Seconds that a lookup may take. Default: 2, or 60 with --strict.",
-    ),
-)
 
 
 @click.command()

@@ -1,4 +1,4 @@
-"""`rlc-bank serve` and `health`."""
+"""`rlc-bank serve`."""
 
 import os
 import signal
@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from rlc_cli.options import Decorator
-from rlc_cli.place import data_folder, data_option, prefer_data
-from rlc_cli.shell import json_option, report, say
+from rlc_cli.options.place import data_folder, data_option, prefer_data
+from rlc_cli.shell import say
 
 _FILE = click.Path(path_type=Path, exists=True, dir_okay=False)
 
@@ -81,16 +81,4 @@ def serve(
             time.sleep(0.1)
 
 
-@click.command()
-@click.option("--server", envvar="RLC_SERVER", show_envvar=True, default="127.0.0.1:50051", metavar="HOST:PORT")
-@json_option
-def health(server: str, as_json: bool) -> None:
-    """Exit with 0 if a service is up and reaches its Qdrant."""
-    from rlc_client import BankClient
-
-    with BankClient(server, timeout=5) as service:
-        service.check_health()
-    report(as_json, {"status": "serving"}, "serving")
-
-
-COMMANDS = (serve, health)
+COMMANDS = (serve,)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rlc_cli.place import Place, described, place_options
+from rlc_cli.options.place import Place, described, place_options
+from rlc_cli.options.tags import tags_option
 from rlc_cli.shell import json_option, note, report
-from rlc_cli.transfers import tags_option
 
 if TYPE_CHECKING:
     from rlc_client import BankClient

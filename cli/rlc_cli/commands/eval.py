@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rlc_cli import hosting, reading, rivals
-from rlc_cli.grading import Grading, grading_options
-from rlc_cli.options import Decorator
-from rlc_cli.place import Place, place_options
+from rlc_cli.options import Decorator, baselines
+from rlc_cli.options.grading import Grading, grading_options
+from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.overrides import Overrides, override_options
+from rlc_cli.options.place import Place, place_options
+from rlc_cli.options.source import Source, source_options
+from rlc_cli.options.teacher import Tutor, tutor_options
 from rlc_cli.shell import json_option, note, report, table
 
 if TYPE_CHECKING:
@@ -31,18 +34,18 @@ ARMS = (
     "few-shot",
     "retrieved-examples",
     "teacher",
-    *rivals.ARMS,
+    *baselines.ARMS,
 )
 
 
-def _arm_names(text: str | None, bank: "Bank | None", promoting: bool, rival: rivals.Rivals) -> list[str]:
+def _arm_names(text: str | None, bank: "Bank | None", promoting: bool, rival: baselines.Rivals) -> list[str]:
     """Always with `native`, which every arm is compared with, and to judge a version with the arm that hosts get."""
     from rlc_client.method.routers import has_router
 
     possible = {"router": bool(bank and has_router(bank)), "shared-only": bool(bank and bank.manifest.skills)}
     usual = ["bank"] * bool(bank) + ["router"] * possible["router"]
     asked = (
-        [*usual, *(name for name in rivals.BASELINES if not rival.lacks(name))]
+        [*usual, *(name for name in baselines.BASELINES if not rival.lacks(name))]
         if text is None
         else [name.strip().lower().replace("_", "-") for name in text.split(",")]
     )
@@ -66,8 +69,8 @@ def _output_option(*names: str, help: str) -> Decorator:
 
 
 @click.command("eval")
-@hosting.host_options
-@reading.source_options()
+@host_options
+@source_options()
 @click.option(
     "--bank", "address", metavar="ADDRESS", help="Without it, only native, few-shot and the baselines can run."
 )
@@ -84,14 +87,14 @@ def _output_option(*names: str, help: str) -> Decorator:
 )
 @click.option("--no-cache", is_flag=True, help="Neither reuse answers nor keep them.")
 @grading_options
-@hosting.override_options
-@rivals.rival_options
-@hosting.tutor_options
+@override_options
+@baselines.rival_options
+@tutor_options
 @place_options
 @json_option
 def evaluate(
-    host: hosting.Host,
-    source: reading.Source,
+    host: Host,
+    source: Source,
     address: str | None,
     against: str | None,
     arms: str | None,
@@ -101,9 +104,9 @@ def evaluate(
     promote: str | None,
     no_cache: bool,
     grading: Grading,
-    overrides: hosting.Overrides,
-    rival: rivals.Rivals,
-    tutor: hosting.Tutor,
+    overrides: Overrides,
+    rival: baselines.Rivals,
+    tutor: Tutor,
     place: Place,
     as_json: bool,
 ) -> None:
@@ -152,14 +155,14 @@ def evaluate(
         corrector = Corrector.on(decoder, bank, use_router=False, strict=True, **changes)
         runner = stack.enter_context(host.running(decoder, not no_cache, grading))
         maker = Arms(corrector, problems, shots, grading.task)
-        made = {name: maker.make(name) for name in names if name not in ("teacher", *rivals.ARMS)}
-        handing = any(name in rivals.HANDING for name in names)
+        made = {name: maker.make(name) for name in names if name not in ("teacher", *baselines.ARMS)}
+        handing = any(name in baselines.HANDING for name in names)
         payers = 1 + (handing and bool(rival.large_url) and "teacher" in names and tutor.teacher != "reference")
         if "teacher" in names:
             teacher = stack.enter_context(tutor.hired(payers))
             teacher.check(problems)
             made["teacher"] = teacher_arm(Workshop(decoder, runner, corrector.system_prompt), corrector, teacher)
-        if wanted := [name for name in names if name in rivals.ARMS]:
+        if wanted := [name for name in names if name in baselines.ARMS]:
             large = stack.enter_context(rival.large(host, tutor, payers)) if handing else None
             baselines = Baselines(corrector, runner, problems, calibration, large, rival.fixed, rival.calibration_limit)
             made |= {name: baselines.make(name) for name in wanted}

@@ -1,0 +1,27 @@
+"""`rlc-bank import`."""
+
+from pathlib import Path
+
+import click
+
+from rlc_cli.options.place import Place, described, place_options
+from rlc_cli.options.tags import tags_option
+from rlc_cli.progress import counting
+from rlc_cli.shell import json_option, report
+
+
+@click.command("import")
+@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("name")
+@tags_option
+@click.option("--upload-id", default="", help="Imports with the same id make one version, so a script can retry.")
+@place_options
+@json_option
+def import_(file: Path, name: str, tags: tuple[str, ...], upload_id: str, place: Place, as_json: bool) -> None:
+    """Store a bank file as the next version of NAME."""
+    with place.connect() as service, counting("Importing") as show:
+        manifest = service.import_file(file, name, tags=tags, upload_id=upload_id, on_progress=show)
+    report(as_json, described(manifest), manifest.address)
+
+
+COMMANDS = (import_,)

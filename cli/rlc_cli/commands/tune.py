@@ -1,0 +1,73 @@
+"""`rlc tune`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from rlc_cli.options.grading import Grading, grader_option
+from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.parent import bank_option, name_option
+from rlc_cli.options.place import Place, place_options
+from rlc_cli.options.source import Source, source_options
+from rlc_cli.options.tags import tags_option
+from rlc_cli.publishing import epochs_option, layers_option, publishing
+from rlc_cli.shell import json_option
+
+if TYPE_CHECKING:
+    from rlc_evaluator.custom import CustomGrader
+
+
+@click.command()
+@host_options
+@bank_option
+@name_option
+@source_options(required=False, help="More problems to fit.")
+@layers_option
+@epochs_option
+@click.option("--keep-values", is_flag=True, help="Choose only K, strengths and threshold, on --problems if given.")
+@click.option(
+    "--recipe", type=click.Choice(["best", "stepwise"]), help="Default: best for a bank with skills, or else stepwise."
+)
+@grader_option
+@tags_option
+@place_options
+@json_option
+def tune(
+    host: Host,
+    address: str,
+    name: str | None,
+    source: Source,
+    layers: list[int],
+    epochs: int | None,
+    keep_values: bool,
+    recipe: str | None,
+    grader: "CustomGrader | None",
+    tags: tuple[str, ...],
+    place: Place,
+    as_json: bool,
+) -> None:
+    """Choose a bank's layer, strengths, K and threshold on a split of its training problems.
+
+    Each candidate layer gets values fitted anew, from the evidence. The result may be in another namespace.
+    """
+    from rlc_builder.lessons import unknown_to
+    from rlc_builder.recipes import fitted as best
+    from rlc_builder.recipes.skills.recipe import candidate_layers
+    from rlc_builder.teachers.reference import ReferenceTeacher
+
+    if keep_values and (layers or epochs or recipe):
+        raise click.UsageError("--keep-values fits nothing, so it takes neither --layers nor --epochs, nor a --recipe")
+    problems = source.load(training=True).problems
+    with publishing(host, place, address, name, tags) as job, job.workshop(grading=Grading(grader=grader)) as shop:
+        problems = problems if keep_values else unknown_to(job.start, problems)
+        lessons = best.teacher_lessons(shop, problems, ReferenceTeacher()) if problems else []
+        if keep_values:
+            job.publish(best.retune(shop, job.start, lessons), as_json)
+        else:
+            stepwise = recipe == "stepwise" if recipe else not job.start.manifest.skills
+            layers = layers or ([] if stepwise else candidate_layers(shop.decoder.anatomy.num_layers))
+            plan = best.Plan(layers, epochs or best.EPOCHS, stepwise=stepwise)
+            job.publish(best.refit(shop, job.start, plan, lessons), as_json)
+
+
+COMMANDS = (tune,)

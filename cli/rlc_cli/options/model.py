@@ -1,0 +1,70 @@
+"""The model that a command runs, and the cache of its answers."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rlc_cli.options import bundle
+from rlc_cli.options.grading import Grading
+
+if TYPE_CHECKING:
+    from rlc_client.method.decoder import Decoder
+    from rlc_evaluator.runs import Runner
+
+
+@dataclass(frozen=True)
+class Host:
+    model: str
+    device: str | None = None
+    dtype: str | None = None
+    trust_remote_code: bool = False
+    batch_size: int = 32
+    max_new_tokens: int | None = None
+    system_prompt: str | None = None
+
+    def load(self, device: str | None = None) -> "Decoder":
+        """`device` is used unless the user named one."""
+        from transformers.utils.logging import disable_progress_bar
+
+        from rlc_client.engines.transformers.loading import load_model
+        from rlc_client.method.decoder import Decoder
+
+        if not sys.stderr.isatty():
+            disable_progress_bar()
+        options: dict[str, Any] = {"dtype": self.dtype, "trust_remote_code": self.trust_remote_code}
+        return Decoder(*load_model(self.model, device=self.device or device, **options), self.batch_size)
+
+    @contextmanager
+    def running(self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None) -> Iterator["Runner"]:
+        from rlc_client.engines.transformers.loading import default_max_new_tokens
+        from rlc_client.folders import cache_folder
+        from rlc_evaluator.grading import Grader
+        from rlc_evaluator.journal import Journal
+        from rlc_evaluator.runs import Runner
+
+        grading = grading or Grading()
+        budget = self.max_new_tokens or default_max_new_tokens(decoder.anatomy.model)
+        with (
+            closing(Journal(cache_folder("journals") / "answers.db" if cached else None)) as journal,
+            Grader() as grader,
+        ):
+            yield Runner(budget, grader, journal, grading.task, grading.grader)
+
+
+_MODEL = "A hub id, a folder, a .gguf file, or `demo`."
+_RUNNING = (
+    click.option("--device", help="A torch device, or `auto`. Default: the accelerators, if any."),
+    click.option("--dtype", type=click.Choice(["float32", "bfloat16", "float16"]), help="Default: float32 on a CPU."),
+    click.option("--trust-remote-code", is_flag=True, help="Run the code that comes with the model."),
+    click.option("--batch-size", type=click.IntRange(1), default=Host.batch_size, help="Problems decoded at once."),
+    click.option("--max-new-tokens", type=click.IntRange(1), help="Default: 4096, or 256 for `demo`."),
+    click.option("--system-prompt", help="Default: the bank's, or one that suits the task."),
+)
+host_options = bundle("host", Host, click.option("--model", required=True, help=_MODEL), *_RUNNING)
+target_options = bundle(
+    "host", Host, click.option("--to", "model", default="", show_default=False, metavar="MODEL", help=_MODEL), *_RUNNING
+)

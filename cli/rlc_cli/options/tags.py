@@ -1,0 +1,13 @@
+"""The options that move tags."""
+
+import click
+
+tags_option = click.option("--tag", "tags", multiple=True, help="Point this tag at the new version. Repeatable.")
+
+
+expect_option = click.option(
+    "--expect",
+    type=click.IntRange(0, 2**32 - 1),
+    metavar="N",
+    help="Only if the tag points at version N now; 0 for a tag that does not exist.",
+)
