@@ -16,6 +16,7 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 from rlc_builder.lessons import unknown_to, without
 from rlc_builder.workshop import Workshop
 from rlc_client.banks.bank import LocalBank
+from rlc_client.engines.transformers.classifier import ClassifierRouter
 from rlc_client.engines.transformers.loading import locate
 from rlc_client.engines.transformers.queries import first_queries
 from rlc_client.method import routers
@@ -160,13 +161,13 @@ def train_classifier(
     return Trained(files, [(was, p >= routers.THRESHOLD) for (_, was), p in zip(held, sent, strict=True)])
 
 
-def _load_classifier(base: str, device: torch.device) -> routers.ClassifierRouter:
+def _load_classifier(base: str, device: torch.device) -> ClassifierRouter:
     source, options = locate(base)
     try:
         model = AutoModelForSequenceClassification.from_pretrained(
             source, num_labels=2, ignore_mismatched_sizes=True, dtype=torch.float32, use_safetensors=True, **options
         )
-        return routers.ClassifierRouter(model.to(device), AutoTokenizer.from_pretrained(source, **options))
+        return ClassifierRouter(model.to(device), AutoTokenizer.from_pretrained(source, **options))
     except (OSError, ValueError) as error:
         raise InvalidInput(f"can't load {base} as a sequence classifier: {first_line(error)}") from error
 

@@ -8,7 +8,8 @@ from typing import Any
 from rlc_builder.scratch import Scratch
 from rlc_builder.team import Team
 from rlc_client.banks.bank import Bank
-from rlc_client.engines.transformers.loading import model_name, weights_digest
+from rlc_client.engines.models import model_name
+from rlc_client.engines.transformers.loading import weights_digest
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.probe import take_probe

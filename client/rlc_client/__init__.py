@@ -1,4 +1,4 @@
-"""The client SDK. `BankClient` needs no torch; `Corrector` and `load_model` need the [model] extra."""
+"""The client SDK. `BankClient` needs no torch; `Corrector` and `load_model` need an engine's extra."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -21,7 +21,7 @@ from rlc_proto.errors import (
 from rlc_proto.retrieval import Correction
 
 if TYPE_CHECKING:
-    from rlc_client.engines.transformers.loading import load_model as load_model
+    from rlc_client.engines.models import load_model as load_model
     from rlc_client.method.corrector import Corrector as Corrector
     from rlc_client.method.sampling import Sampling as Sampling
 
@@ -42,19 +42,15 @@ __all__ = [
     "ServiceUnavailable",
 ]
 
-_NEEDING_TORCH = {
-    "Corrector": "method.corrector",
-    "Sampling": "method.sampling",
-    "load_model": "engines.transformers.loading",
-}
+_LAZY = {"Corrector": "method.corrector", "Sampling": "method.sampling", "load_model": "engines.models"}
 
 old_names.keep_importable()
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _NEEDING_TORCH:
+    if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        return getattr(import_module(f"{__name__}.{_NEEDING_TORCH[name]}"), name)
+        return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
     except ModuleNotFoundError as error:
         raise MissingExtra(name, "model", error.name) from None

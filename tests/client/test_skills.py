@@ -9,8 +9,8 @@ import torch
 from safetensors.torch import load
 
 from rlc_client import Corrector, LocalBank, ServiceUnavailable
+from rlc_client.engines.transformers.terms import Shared
 from rlc_client.method.decoder import Decoder, Job
-from rlc_client.method.skills import Shared
 from rlc_client.method.steps import Codec
 from rlc_proto.retrieval import Lookup
 from rlc_proto.skills import Terms, terms_name

@@ -12,7 +12,7 @@ from rlc_builder.lessons import Reader, Reading
 from rlc_client.engines.transformers.anatomy import Anatomy, Edit
 from rlc_client.engines.transformers.attention import Span
 from rlc_client.engines.transformers.runners import PackedRunner
-from rlc_client.method.skills import Term
+from rlc_client.engines.transformers.terms import Term
 from rlc_proto.errors import InvalidInput
 
 _CACHE_BYTES = 4 << 30

@@ -17,7 +17,7 @@ from rlc_builder.teaching.families import Family
 from rlc_builder.teaching.reach import Surroundings, other_frames, rewordings
 from rlc_builder.teaching.values import Framed, ValueFit
 from rlc_builder.workshop import Workshop
-from rlc_client.method.skills import Shared
+from rlc_client.engines.transformers.terms import Shared
 from rlc_evaluator.tasks import REASONED
 from rlc_proto.contents import Contents, Entries, guards_of
 from rlc_proto.manifest import Evidence, Skill

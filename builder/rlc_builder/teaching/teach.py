@@ -14,7 +14,7 @@ from rlc_builder.teaching.forgetting import GIVEN, problems_digest
 from rlc_builder.teaching.revising import Revision
 from rlc_builder.workshop import Workshop
 from rlc_client import BankClient
-from rlc_client.engines.transformers.loading import default_max_new_tokens
+from rlc_client.engines.models import default_max_new_tokens
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.probe import check_fit
 from rlc_client.method.steps import choose_system_prompt

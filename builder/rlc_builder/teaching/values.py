@@ -10,7 +10,7 @@ from torch import Tensor
 from rlc_builder.lessons import Reader, Reading
 from rlc_builder.recipes.descent import check_finite, in_calls
 from rlc_builder.recipes.likelihood import Likelihood
-from rlc_client.method.skills import Shared
+from rlc_client.engines.transformers.terms import Shared
 from rlc_evaluator.progress import progress
 from rlc_proto.manifest import Settings
 

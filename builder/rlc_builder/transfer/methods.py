@@ -12,7 +12,7 @@ from rlc_builder.transfer.recording import Recording, record
 from rlc_builder.transfer.replaying import replay_differences
 from rlc_builder.transfer.texts import answered, everyday_texts, evidence_texts
 from rlc_builder.workshop import Workshop
-from rlc_client.engines.transformers.loading import model_name
+from rlc_client.engines.models import model_name
 from rlc_evaluator.problems import Problem
 from rlc_proto.address import resolve_layer
 from rlc_proto.contents import Contents

@@ -56,7 +56,7 @@ def serve(
         bank = stack.enter_context(place.connect()).open(address, follow=follow) if address else None
         import uvicorn
 
-        from rlc_client.engines.transformers.loading import default_max_new_tokens, model_name
+        from rlc_client.engines.models import default_max_new_tokens, model_name
         from rlc_client.host.app import Policy, create_app
         from rlc_client.host.loop import Engine
         from rlc_client.host.recording import Recorder

@@ -30,7 +30,7 @@ class Host:
         """`device` is used unless the user named one."""
         from transformers.utils.logging import disable_progress_bar
 
-        from rlc_client.engines.transformers.loading import load_model
+        from rlc_client.engines.models import load_model
         from rlc_client.method.decoder import Decoder
 
         if not sys.stderr.isatty():
@@ -40,7 +40,7 @@ class Host:
 
     @contextmanager
     def running(self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None) -> Iterator["Runner"]:
-        from rlc_client.engines.transformers.loading import default_max_new_tokens
+        from rlc_client.engines.models import default_max_new_tokens
         from rlc_client.folders import cache_folder
         from rlc_evaluator.grading import Grader
         from rlc_evaluator.journal import Journal

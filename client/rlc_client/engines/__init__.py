@@ -1,1 +1,1 @@
-"""What runs the model."""
+"""What runs the model: transformers, vLLM or llama.cpp. Each one implements `method.engine`."""

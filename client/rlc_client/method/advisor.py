@@ -9,7 +9,7 @@ from rlc_client.method.circuit_breaker import Breaker
 from rlc_client.method.hit_rate import HitRate
 from rlc_client.method.jobs import Outcome, Steering
 from rlc_client.method.routers import THRESHOLD, Router
-from rlc_client.method.skills import Shared, load_skills
+from rlc_client.method.skills import SharedTerms, load_skills
 from rlc_client.method.steps import Answer, Question, as_messages, newest_turn
 from rlc_proto.manifest import Settings
 from rlc_proto.retrieval import Lookup
@@ -28,7 +28,7 @@ class Advisor:
         settings: Settings,
         router: Router | None,
         breaker: Breaker | None,
-        skills: tuple[Shared, ...] = (),
+        skills: tuple[SharedTerms, ...] = (),
         hit_rate: HitRate | None = None,
     ) -> None:
         self.bank = bank

@@ -1,133 +1,177 @@
-"""What is looked up, and what is added where, within one forward call. It knows nothing of caches or of tokens."""
+"""What is read and what is added where, within one forward call. It knows nothing of caches, tokens or banks.
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+All goes by position, so a row may be read in chunks, or again from its start, and get the same corrections.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from rlc_client.engines.transformers.devices import indices
-from rlc_client.method.jobs import Steering
-from rlc_client.method.skills import Shared
-from rlc_proto.retrieval import Lookup
-
-
-@dataclass(eq=False)
-class Course:
-    """One answer's corrections so far. `question` is (start, end) in its context, if its bank has skills."""
-
-    job: int
-    steering: Steering
-    question: tuple[int, int] | None
-    found: Lookup = field(default_factory=Lookup)
-    query: Tensor | None = None
-    values: Tensor | None = None
-    """[2, width]: process and result, if the step is corrected. A skill's strengths are not in them yet."""
-    clean: list[Tensor] = field(default_factory=list)
-    """Uncorrected states of the last context token and of the step's tokens fed so far."""
-
-    @property
-    def settled(self) -> bool:
-        """Whether its question has had the bank's answer, which then holds for every step."""
-        return self.question is not None and self.query is not None and not self.found.unavailable
-
-    @property
-    def shared(self) -> Shared | None:
-        hit = self.found.correction
-        return self.steering.skills[hit.skill] if hit and self.question else None
+from rlc_client.method.arrays import Array, Arrays, Constant
+from rlc_client.method.skills import SharedTerms
+from rlc_proto.errors import RlcError
+from rlc_proto.retrieval import Correction
+from rlc_proto.vectors import Floats
 
 
-class _Place(NamedTuple):
-    """Where a course's position 0 would be among a call's tokens, and where its newest token is."""
+class Addition(NamedTuple):
+    """A token's state h at the i-th block from the layer gets
 
-    origin: int
-    newest: int
-    starts_step: bool
+        offsets[role, i] + strengths[role] * h @ down[i] @ up[i]
+
+    Its role is 0 for process and 1 for result. Without `shared` terms, there is one block and only the offset.
+    """
+
+    offsets: Constant
+    strengths: tuple[float, float]
+    shared: SharedTerms | None
+
+    @classmethod
+    def of(cls, hit: Correction, alphas: tuple[float, float], shared: SharedTerms | None) -> "Addition":
+        values = np.stack([hit.process, hit.result])[:, None]
+        if shared:
+            values = shared.gain.T[:, :, None] * values + shared.bias.transpose(1, 0, 2)
+            alphas = alphas[0] * shared.scale[0], alphas[1] * shared.scale[1]
+        return cls(Constant((np.array(alphas)[:, None, None] * values).astype(np.float32)), alphas, shared)
+
+
+class Plan(NamedTuple):
+    """One step of one row. Position `start`, the last of its context, gets process, and all later ones result.
+
+    While `wanted` names positions (first, end), the bank has yet to be asked, with their mean state.
+    States at `layer` are kept from position `keep` on. A `deep` plan may add to every block from `layer` on.
+    """
+
+    layer: int
+    deep: bool
+    start: int
+    keep: int
+    wanted: tuple[int, int] | None = None
+    addition: Addition | None = None
+
+
+class Track:
+    """A row's plan, and its uncorrected states by position."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.states: dict[int, Array] = {}
+
+    def follow(self, plan: Plan) -> None:
+        if plan.keep > self.plan.keep:
+            self.states = {position: state for position, state in self.states.items() if position >= plan.keep}
+        self.plan = plan
+
+    def between(self, first: int, end: int) -> list[Array]:
+        return [self.states[position] for position in range(first, end)]
+
+
+class Stretch(NamedTuple):
+    """Consecutive positions of one row. A forward call is a list of these, with their tokens side by side."""
+
+    track: Track | None
+    start: int
+    length: int
 
 
 class _Group(NamedTuple):
-    """Tokens that get the same terms. Each has a role, a value [width] and a strength [1]."""
+    """Tokens that get the same terms: their `rows` in the call, and which of the `offsets` each one `picks`."""
 
     layer: int
-    shared: Shared | None
-    tensors: tuple[Tensor, Tensor, Tensor, Tensor]
+    shared: SharedTerms | None
+    offsets: Array
+    rows: Constant
+    picks: Constant
+    strengths: Constant
 
 
 class Pass:
-    """Only each course's newest token is corrected: with process if it starts a step, or else with result."""
+    """An engine puts the output of each of `blocks` through `edit`, and calls `check` at the end.
 
-    def __init__(self, depth: int) -> None:
-        self.layers: set[int] = set()
-        """The blocks whose output must go through `edit`."""
-        self._depth = depth
-        self._places: dict[int, dict[Course, _Place]] = {}
+    With `ask`, a row that wants a lookup gets it, and its answer, in this call. Blocks up to the layer never see
+    a correction, so that is soon enough. Without it, such a row is only read.
+    """
+
+    def __init__(
+        self,
+        stretches: Sequence[Stretch],
+        depth: int,
+        arrays: Arrays,
+        ask: Callable[[list[Any], Floats], None] | None = None,
+    ) -> None:
+        self.blocks: set[int] = set()
+        self._arrays, self._ask = arrays, ask
+        self._places: dict[int, list[tuple[Track, int, range]]] = {}
+        """For each layer: a track, the row of the call that its position 0 would have, and its kept positions."""
         self._groups: list[_Group] = []
+        self._seen: list[int] = []
+        row = 0
+        for track, start, length in stretches:
+            if track and (kept := range(max(start, track.plan.keep), start + length)):
+                layer = track.plan.layer
+                self._places.setdefault(layer, []).append((track, row - start, kept))
+                self.blocks.update(range(layer, depth) if track.plan.deep else [layer])
+            row += length
 
-    def include(self, course: Course, origin: int, newest: int, starts_step: bool) -> None:
-        if course.settled and course.values is None:
-            return
-        layer = course.steering.layer
-        self._places.setdefault(layer, {})[course] = _Place(origin, newest, starts_step)
-        self.layers.update(range(layer, self._depth) if course.question else [layer])
-
-    def edit(self, layer: int, hidden: Tensor) -> Tensor:
+    def edit(self, block: int, hidden: Array) -> Array:
         """[tokens, width] -> the same, corrected."""
-        if places := self._places.get(layer):
-            _look_up(places, hidden)
-            self._groups += _groups(layer, places, hidden.device)
+        arrays = self._arrays
+        self._seen.append(block)
+        if block in self._places:
+            self._read(block, hidden)
+            self._groups += self._group(block, hidden)
         for group in self._groups:
-            term = group.shared.at(layer - group.layer, hidden.device) if group.shared else None
-            if term or layer == group.layer:
-                targets, roles, values, strengths = (each.to(hidden.device) for each in group.tensors)
-                added = strengths * term(hidden[targets], values, roles) if term else values
-                hidden = hidden.index_add(0, targets, added.to(hidden.dtype))
+            low_rank = group.shared.low_rank.get(block - group.layer) if group.shared else None
+            if low_rank or block == group.layer:
+                rows, picks = group.rows.beside(hidden, arrays), group.picks.beside(group.offsets, arrays)
+                added = group.offsets[picks, block - group.layer]
+                if low_rank:
+                    down, up = (matrix.beside(hidden, arrays) for matrix in low_rank)
+                    reduced = arrays.take(hidden, rows) @ down * group.strengths.beside(hidden, arrays)
+                    added = arrays.near(added, hidden) + reduced @ up
+                hidden = arrays.add(hidden, rows, added)
         return hidden
 
+    def rows_read(self, layer: int) -> list[int]:
+        """The rows of the call whose states at this layer are kept."""
+        return [origin + position for _, origin, kept in self._places.get(layer, ()) for position in kept]
 
-def _look_up(places: dict[Course, _Place], hidden: Tensor) -> None:
-    """Keeps each course's newest state, and asks the bank for those that start a step."""
-    asking: dict[Steering, dict[Course, Tensor]] = {}
-    newest = hidden[indices([place.newest for place in places.values()], hidden.device)]
-    for (course, place), state in zip(places.items(), newest, strict=True):
-        course.clean.append(state)
-        if not place.starts_step:
-            continue
-        if not course.settled:
-            asking.setdefault(course.steering, {})[course] = _query(course, place, hidden)
-        course.clean = course.clean[-1:]
+    def check(self) -> None:
+        if self._seen != sorted(self.blocks):
+            block = next((block for block in sorted(self.blocks) if self._seen.count(block) != 1), self._seen[:1])
+            raise RlcError(f"the engine does not show the output of block {block} once, and in its turn")
 
-    for steering, queries in asking.items():
-        lookups = steering.lookup([course.job for course in queries], torch.stack([*queries.values()]).cpu().numpy())
-        for (course, query), found in zip(queries.items(), lookups, strict=True):
-            course.query, course.found, course.values = query, found, None
-            if hit := found.correction:
-                process, result = (1, 1) if course.question else (steering.alpha_process, steering.alpha_result)
-                values = torch.from_numpy(np.stack([process * hit.process, result * hit.result]))
-                course.values = values.to(hidden.device, torch.float32, non_blocking=True)
+    def _read(self, layer: int, hidden: Array) -> None:
+        places = self._places[layer]
+        rows = np.array(self.rows_read(layer))
+        states = iter(self._arrays.take(hidden, self._arrays.place(rows, hidden)))
+        for track, _, kept in places:
+            track.states.update(zip(kept, states, strict=False))
+        if self._ask and (
+            due := [track for track, _, kept in places if track.plan.wanted and track.plan.start in kept]
+        ):
+            self._ask(due, queries(due, self._arrays))
+
+    def _group(self, layer: int, hidden: Array) -> list[_Group]:
+        members: dict[SharedTerms | None, tuple[list[Array], list[tuple[int, int, float]]]] = {}
+        for track, origin, kept in self._places[layer]:
+            start, addition = track.plan.start, track.plan.addition
+            if addition and start < kept.stop:
+                offsets, tokens = members.setdefault(addition.shared, ([], []))
+                for position in range(max(start, kept.start), kept.stop):
+                    role = position > start
+                    tokens.append((origin + position, 2 * len(offsets) + role, addition.strengths[role]))
+                offsets.append(addition.offsets.beside(hidden, self._arrays))
+        groups = []
+        for shared, (offsets, tokens) in members.items():
+            rows, picks, strengths = zip(*tokens, strict=True)
+            columns = np.array(rows), np.array(picks), np.array(strengths, np.float32)[:, None]
+            table = self._arrays.join(offsets) if len(offsets) > 1 else offsets[0]
+            groups.append(_Group(layer, shared, table, *map(Constant, columns)))
+        return groups
 
 
-def _query(course: Course, place: _Place, hidden: Tensor) -> Tensor:
-    if course.question is None:
-        # Before step 1, `clean` is the prompt's last state; later, that of a context token and a whole step.
-        return torch.stack(course.clean[1:] or course.clean).float().mean(dim=0)
-    if course.query is not None:
-        return course.query
-    start, end = course.question
-    return hidden[place.origin + start : place.origin + end].float().mean(dim=0)
-
-
-def _groups(layer: int, places: dict[Course, _Place], device: torch.device) -> list[_Group]:
-    members: dict[Shared | None, list[tuple[int, int, Tensor, float]]] = {}
-    for course, place in places.items():
-        if course.values is not None:
-            role, shared, steering = int(not place.starts_step), course.shared, course.steering
-            strength = (steering.alpha_process, steering.alpha_result)[role] * shared.scale[role] if shared else 1
-            members.setdefault(shared, []).append((place.newest, role, course.values[role], strength))
-    groups = []
-    for shared, tokens in members.items():
-        targets, roles, values, strengths = zip(*tokens, strict=True)
-        column = torch.tensor(strengths, dtype=torch.float32, device="cpu").to(device, non_blocking=True)[:, None]
-        tensors = indices(targets, device), indices(roles, device), torch.stack(values), column
-        groups.append(_Group(layer, shared, tensors))
-    return groups
+def queries(tracks: Sequence[Track], arrays: Arrays) -> Floats:
+    """[tracks, width]: the mean state that each one wants to look up."""
+    return arrays.means([track.between(*track.plan.wanted or (0, 0)) for track in tracks])

@@ -2,14 +2,14 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rlc_client.banks.bank import Bank
-from rlc_client.engines.transformers.attached import Attachment
-from rlc_client.engines.transformers.loading import default_max_new_tokens
+from rlc_client.engines.models import default_max_new_tokens
 from rlc_client.method.advisor import Advisor
 from rlc_client.method.circuit_breaker import DEADLINE_SECONDS, Breaker
 from rlc_client.method.decoder import BATCH_SIZE, Decoder, Job
+from rlc_client.method.engine import check_context
 from rlc_client.method.hit_rate import HitRate
 from rlc_client.method.probe import check_fit
 from rlc_client.method.routers import load_router
@@ -19,6 +19,9 @@ from rlc_client.method.steps import Answer, Question, choose_system_prompt
 from rlc_client.method.streaming import Spool, TextStream
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Settings
+
+if TYPE_CHECKING:
+    from rlc_client.engines.transformers.attached import Attachment
 
 
 class Corrector:
@@ -74,7 +77,7 @@ class Corrector:
     def _take(self, bank: Bank | None) -> None:
         if bank:
             check_fit(self.decoder, bank.manifest)
-        router = load_router(bank, self.decoder.anatomy.device) if bank and self._use_router else None
+        router = load_router(bank, self.decoder.engine.device) if bank and self._use_router else None
         self._skills = load_skills(bank) if bank else ()
         self.settings = (bank.manifest.settings if bank else Settings()).override(**self._overrides)
         self.system_prompt = choose_system_prompt(self._system_prompt, bank.manifest if bank else None)
@@ -131,22 +134,28 @@ class Corrector:
         budget, tokens = self._budget(max_new_tokens), list[int]()
         advisor, system_prompt = self._begin()
         job = self.job(question, budget, system_prompt, sampling=sampling, on_token=tokens.append)
-        self.decoder.anatomy.check_context(len(job.context))
+        check_context(len(job.context), self.decoder.context_limit)
 
         def pieces() -> Generator[str, None, Answer]:
             batch, spool = self.decoder.batch(1), Spool(self.decoder.codec.decode)
             advisor.expect(batch.add(job, advisor.steering), question, job.context)
             while True:
                 outcomes = batch.advance()
-                if piece := spool.push(tokens[-1]) + (spool.flush() if outcomes else ""):
+                if piece := (spool.push(tokens.pop()) if tokens else "") + (spool.flush() if outcomes else ""):
                     yield piece
                 if outcomes:
                     return advisor.finish(outcomes[0])
 
         return TextStream(pieces())
 
-    def attach(self) -> AbstractContextManager[Attachment]:
+    def attach(self) -> AbstractContextManager["Attachment"]:
         """Inside the block, `model.generate` is corrected, whoever calls it. The prompt is the caller's own."""
+        if self.decoder.engine.kind != "transformers":
+            raise InvalidInput(
+                f"attach() is for transformers' generate; on {self.decoder.engine.kind}, use solve or stream"
+            )
+        from rlc_client.engines.transformers.attached import Attachment
+
         return Attachment(self.decoder, self._begin).installed()
 
     def _begin(self) -> tuple[Advisor, str]:
@@ -154,7 +163,7 @@ class Corrector:
         return self.advisor(), self.system_prompt
 
     def _budget(self, max_new_tokens: int | None) -> int:
-        budget = default_max_new_tokens(self.decoder.anatomy.model) if max_new_tokens is None else max_new_tokens
+        budget = default_max_new_tokens(self.decoder.engine) if max_new_tokens is None else max_new_tokens
         if budget < 1:
             raise InvalidInput(f"max_new_tokens is {budget}; it must be at least 1")
         return budget

@@ -1,17 +1,22 @@
-"""A model, ready to decode: its blocks found, and the fastest exact way to run it chosen."""
+"""A model on its engine, with its tokenizer: ready to decode."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rlc_client.engines.transformers.anatomy import Anatomy
-from rlc_client.engines.transformers.runners import PackedRunner
-from rlc_client.engines.transformers.trial import fastest_runner
+import numpy as np
+
 from rlc_client.method.batch import TOKENS_A_PASS, Batch
+from rlc_client.method.engine import Engine
 from rlc_client.method.jobs import Job, Outcome, Steering
-from rlc_client.method.steps import Codec
+from rlc_client.method.steps import Codec, Question
 from rlc_proto.errors import InvalidInput
+from rlc_proto.retrieval import Lookup
+from rlc_proto.vectors import Floats
+
+if TYPE_CHECKING:
+    from rlc_client.engines.transformers.anatomy import Anatomy
 
 __all__ = ["BATCH_SIZE", "Decoder", "Job", "Outcome", "Steering"]
 
@@ -19,21 +24,33 @@ BATCH_SIZE = 32
 
 
 class Decoder:
-    """Hooks are in place only during a forward call, and threads that share a model take turns at those."""
+    """`model` is an Engine, or a transformers model. Threads that share one take turns at its forward calls."""
 
     def __init__(self, model: Any, tokenizer: Any, batch_size: int = BATCH_SIZE) -> None:
         if batch_size < 1:
             raise InvalidInput(f"batch_size is {batch_size}; it must be at least 1")
-        self.anatomy = Anatomy(model)
+        if isinstance(model, Engine):
+            self.engine = model
+        else:
+            from rlc_client.engines.transformers.engine import TransformersEngine
+
+            self.engine = TransformersEngine(model)
         self.codec = Codec(model, tokenizer)
-        self._runner = fastest_runner(self.anatomy)
-        self.packs = self._runner is PackedRunner
+        self.packs = self.engine.packs
         self.batch_size = batch_size
-        self.context_limit = self.anatomy.context_limit
+        self.context_limit = self.engine.context_limit
+
+    @property
+    def anatomy(self) -> "Anatomy":
+        """The inside of a transformers model, which building needs."""
+        anatomy: Anatomy | None = getattr(self.engine, "anatomy", None)
+        if anatomy is None:
+            raise InvalidInput(f"this needs the transformers engine, and the model is on {self.engine.kind}")
+        return anatomy
 
     def batch(self, size: int, record: Sequence[int] = (), tokens_a_pass: float = TOKENS_A_PASS) -> Batch:
         """For jobs that are not all known at the start."""
-        return Batch(self._runner(self.anatomy), self.codec, size, record, tokens_a_pass)
+        return Batch(self.engine.runner(), self.codec, size, record, tokens_a_pass)
 
     def run(
         self, jobs: Sequence[Job], steering: Steering | None = None, record: Sequence[int] = ()
@@ -45,6 +62,27 @@ class Decoder:
         """Reads each context, without writing anything. The blocks above the highest of `layers` need not run."""
         above = partial(self.anatomy.skipping, slice(max(layers) + 1, None)) if self.packs and layers else nullcontext
         return self._run([Job(context, 0) for context in contexts], None, layers, above)
+
+    def means(self, contexts: Sequence[Sequence[int]], spans: Sequence[tuple[int, int]], layer: int) -> Floats:
+        """[contexts, width]: the mean state of each one's span, (start, end), on any engine."""
+        means = np.empty((len(contexts), self.engine.width), np.float32)
+
+        def keep(jobs: list[int], queries: Floats) -> list[Lookup]:
+            means[jobs] = queries
+            return [Lookup()] * len(jobs)
+
+        jobs = [Job(context, 1, question=span) for context, span in zip(contexts, spans, strict=True)]
+        list(self.run(jobs, Steering(layer, keep, 0, 0, by_question=True)))
+        return means
+
+    def first_queries(self, questions: Sequence[Question], system_prompt: str, layer: int, skills: bool) -> Floats:
+        """[questions, width]: what a host would look up before each answer's first step."""
+        prompts = [self.codec.prompt(question, system_prompt) for question in questions]
+        spans = [
+            self.codec.question_at(prompt, question, system_prompt).tokens if skills else (len(prompt) - 1, len(prompt))
+            for prompt, question in zip(prompts, questions, strict=True)
+        ]
+        return self.means(prompts, spans, layer)
 
     def _run(
         self,

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch import Tensor
-
+from rlc_client.method.arrays import Array
 from rlc_client.method.sampling import Sampling
-from rlc_client.method.skills import Shared
+from rlc_client.method.skills import SharedTerms
 from rlc_client.method.steps import Answer
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats
@@ -27,7 +26,7 @@ class Job:
     max_steps: int | None = None
     sampling: Sampling | None = None
     ignore_eos: bool = False
-    observe: Callable[[Tensor], object] | None = None
+    observe: Callable[[Array], object] | None = None
     on_token: Callable[[int], object] | None = None
     question: tuple[int, int] | None = None
 
@@ -37,7 +36,7 @@ class Outcome(NamedTuple):
 
     job: int
     answer: Answer
-    states: dict[int, Tensor]
+    states: dict[int, Array]
 
 
 @dataclass(frozen=True)
@@ -51,4 +50,6 @@ class Steering:
     lookup: Callable[[list[int], Floats], list[Lookup]]
     alpha_process: float
     alpha_result: float
-    skills: tuple[Shared, ...] = ()
+    skills: tuple[SharedTerms, ...] = ()
+    by_question: bool = False
+    """Look up once, by the question, even without skills."""

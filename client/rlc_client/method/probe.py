@@ -21,7 +21,8 @@ _told: WeakKeyDictionary[Decoder, set[tuple[str, int]]] = WeakKeyDictionary()
 
 
 def take_probe(decoder: Decoder, layer: int) -> Probe:
-    return Probe(text=_TEXT, states=pack(_states(decoder, _TEXT, layer, _TOKENS)))
+    (outcome,) = decoder.states([decoder.codec.encode(_TEXT)], [layer])
+    return Probe(text=_TEXT, states=pack(outcome.states[layer][-_TOKENS:].float().numpy()))
 
 
 def check_fit(decoder: Decoder, manifest: Manifest) -> None:
@@ -29,16 +30,14 @@ def check_fit(decoder: Decoder, manifest: Manifest) -> None:
 
     A directly shared bank is meant for other weights than its probe's, so there a disagreement is a warning.
     """
-    anatomy, bank = decoder.anatomy, f"bank {manifest.address}"
+    engine, bank = decoder.engine, f"bank {manifest.address}"
     advice = (
         f"use {manifest.model}, or move it to this model: `rlc transfer {shlex.quote(manifest.address)} --to MODEL`"
     )
-    if anatomy.width != manifest.width:
-        raise ModelMismatch(f"{bank} has width {manifest.width}, this model {anatomy.width}; {advice}")
-    if anatomy.num_layers != manifest.num_layers:
-        raise ModelMismatch(
-            f"{bank} is for {manifest.num_layers} blocks, this model has {anatomy.num_layers}; {advice}"
-        )
+    if engine.width != manifest.width:
+        raise ModelMismatch(f"{bank} has width {manifest.width}, this model {engine.width}; {advice}")
+    if engine.num_layers != manifest.num_layers:
+        raise ModelMismatch(f"{bank} is for {manifest.num_layers} blocks, this model has {engine.num_layers}; {advice}")
     found = probe_agreement(decoder, manifest)
     disagrees = found is not None and not found >= _LEAST_AGREEMENT
     if disagrees and not manifest.shared_from:
@@ -77,5 +76,7 @@ def agreement(ours: Floats, theirs: Floats) -> float:
 
 
 def _states(decoder: Decoder, text: str, layer: int, tokens: int) -> Floats:
-    (outcome,) = decoder.states([decoder.codec.encode(text)], [layer])
-    return outcome.states[layer][-tokens:].float().numpy()
+    """[tokens, width]: those of the text's last tokens."""
+    ids = decoder.codec.encode(text)[: decoder.context_limit - 1]
+    spans = [(position, position + 1) for position in range(len(ids))[-tokens:]]
+    return decoder.means([ids] * len(spans), spans, layer)

@@ -1,19 +1,14 @@
 """Routers: the probability that a problem is better off with the bank. They travel as a version's attachments."""
 
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-import torch
 from safetensors import SafetensorError
 from safetensors.numpy import load
-from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 from rlc_client.banks.bank import Bank
-from rlc_proto.address import check_attachment_name
-from rlc_proto.errors import DamagedBank, first_line
+from rlc_proto.errors import DamagedBank, MissingExtra, first_line
 from rlc_proto.vectors import Floats
 
 FOLDER = "router/"
@@ -21,6 +16,10 @@ LINEAR = f"{FOLDER}linear.safetensors"
 CLASSIFIER = f"{FOLDER}classifier/"
 THRESHOLD = 0.5
 MAX_TOKENS = 768
+
+
+class Router(Protocol):
+    def probabilities(self, questions: Sequence[str], states: Floats, /) -> list[float]: ...
 
 
 class LinearRouter:
@@ -35,33 +34,11 @@ class LinearRouter:
         return [float(p) for p in (1 + np.tanh(logits / 2)) / 2]
 
 
-class ClassifierRouter:
-    """The paper's router: a sequence classifier on the problem's text. Class 1 is *rescued*."""
-
-    def __init__(self, model: Any, tokenizer: Any) -> None:
-        self.model = model
-        self.tokenizer = tokenizer
-
-    def logits(self, question: str) -> torch.Tensor:
-        """[2]. One text a call: classifiers differ in how they find a padded row's last token."""
-        limit = min(MAX_TOKENS, self.tokenizer.model_max_length)
-        ids = self.tokenizer(question, truncation=True, max_length=limit, return_tensors="pt").input_ids
-        logits: torch.Tensor = self.model(input_ids=ids.to(self.model.device)).logits[0]
-        return logits.float()
-
-    @torch.no_grad()
-    def probabilities(self, questions: Sequence[str], _states: Floats) -> list[float]:
-        return [float(self.logits(question).softmax(dim=0)[1]) for question in questions]
-
-
-Router = LinearRouter | ClassifierRouter
-
-
 def has_router(bank: Bank) -> bool:
     return any(name.startswith(FOLDER) for name in bank.manifest.attachments)
 
 
-def load_router(bank: Bank, device: torch.device) -> Router | None:
+def load_router(bank: Bank, device: Any) -> Router | None:
     """A bank's files are untrusted: only safetensors weights are read, and no code of theirs runs."""
     names = bank.manifest.attachments
     if not has_router(bank):
@@ -71,16 +48,11 @@ def load_router(bank: Bank, device: torch.device) -> Router | None:
         if LINEAR in files:
             tensors = load(files[LINEAR])
             return LinearRouter(tensors["weight"].reshape(bank.manifest.width), float(tensors["bias"].item()))
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            for name, data in files.items():
-                if name.startswith(CLASSIFIER) and not name.startswith(
-                    f"{CLASSIFIER}adapter"
-                ):  # it would name a hub id
-                    (Path(folder) / Path(check_attachment_name(name)).name).write_bytes(data)
-            closed: dict[str, Any] = {"trust_remote_code": False, "local_files_only": True}
-            model = AutoModelForSequenceClassification.from_pretrained(
-                folder, use_safetensors=True, attn_implementation="eager", **closed
-            )
-            return ClassifierRouter(model.to(device).eval(), AutoTokenizer.from_pretrained(folder, **closed))
+        from rlc_client.engines.transformers.classifier import load_classifier
+
+        return load_classifier(files, device)
+    except ModuleNotFoundError as error:
+        feature = f"the router of bank {bank.address}, a classifier that --no-router does without,"
+        raise MissingExtra(feature, "model", error.name) from None
     except (OSError, ValueError, KeyError, SafetensorError) as error:
         raise DamagedBank(f"the router of bank {bank.address} does not load: {first_line(error)}") from None

@@ -1,13 +1,10 @@
-"""Drawing a token from logits, where greedy decoding is not wanted."""
+"""How a token is drawn, where greedy decoding is not wanted. Each engine draws with its own sampler."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import torch
-from torch import Tensor
-
-from rlc_client.engines.transformers.devices import indices
 from rlc_proto.errors import InvalidInput
 
 _COLDEST = 1e-5
@@ -33,25 +30,18 @@ class Sampling:
             if not least <= (value := getattr(self, name)) <= most:
                 raise InvalidInput(f"{name} is {value}; it must lie between {least} and {most}")
 
-    def generator(self, device: torch.device) -> torch.Generator | None:
-        return None if self.seed is None else torch.Generator(device).manual_seed(self.seed % 2**63)
+    @property
+    def greedy(self) -> bool:
+        return self.temperature < _COLDEST
 
-    def draw(self, logits: Tensor, written: Sequence[int], generator: torch.Generator | None) -> Tensor:
-        """[vocabulary] -> one token, left on the device."""
-        scores = logits.float()
-        if written and (self.presence_penalty or self.frequency_penalty):
-            counts = torch.zeros_like(scores).index_add_(
-                0, indices(written, scores.device), scores.new_ones(len(written))
-            )
-            scores = scores - self.frequency_penalty * counts - self.presence_penalty * (counts > 0)
-        if self.temperature < _COLDEST:
-            return scores.argmax()
-        scores, tokens = scores / self.temperature, None
-        if self.top_k or self.top_p < 1:
-            scores, tokens = scores.topk(min(self.top_k or len(scores), len(scores)))
-        chances = scores.softmax(dim=0)
-        if self.top_p < 1:
-            chances[1:] *= chances.cumsum(dim=0)[:-1] < self.top_p
-        # The winner of an exponential race: torch.multinomial's distribution, without its checks on the host.
-        choice = (chances / torch.empty_like(chances).exponential_(generator=generator).clamp_min(1e-20)).argmax()
-        return choice if tokens is None else tokens.gather(0, choice[None])[0]
+    def generator(self, device: Any) -> Any:
+        """For `draw`."""
+        from rlc_client.engines.transformers.drawing import generator
+
+        return generator(self, device)
+
+    def draw(self, logits: Any, written: Sequence[int], generator: Any) -> Any:
+        """A token from a tensor of logits [vocabulary], for callers of `Batch.predict`."""
+        from rlc_client.engines.transformers.drawing import draw
+
+        return draw(self, logits, written, generator)

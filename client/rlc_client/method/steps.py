@@ -66,7 +66,7 @@ class Codec:
     def __init__(self, model: Any, tokenizer: Any) -> None:
         self.tokenizer = tokenizer
         configured = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
-        listed = configured if isinstance(configured, list) else [configured]
+        listed = getattr(model, "stop_ids", configured if isinstance(configured, list) else [configured])
         self.stop_ids: list[int] = [token for token in (tokenizer.eos_token_id, *listed) if token is not None]
         self._has_newline: dict[int, bool] = {}
         self._turns = Turns(self._spell, self.prompt, bool(tokenizer.chat_template))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from rlc_client.method.skills import Term
+from rlc_client.engines.transformers.terms import Term
 from rlc_proto.skills import Terms
 
 RANK = 8

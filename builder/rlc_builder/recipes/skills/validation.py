@@ -8,7 +8,7 @@ import torch
 from rlc_builder.lessons import Reader, Reading
 from rlc_builder.recipes.descent import in_calls
 from rlc_builder.recipes.stepwise.validation import Validation
-from rlc_client.method.skills import Shared
+from rlc_client.engines.transformers.terms import Shared
 from rlc_proto.contents import Contents
 from rlc_proto.manifest import Evidence, Settings
 from rlc_proto.skills import Terms, terms_name

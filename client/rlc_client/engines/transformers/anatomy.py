@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from transformers import GenerationMixin
 
 from rlc_client.engines.transformers.eager import uncompiled
+from rlc_client.method.engine import check_context
 from rlc_proto.errors import InvalidInput
 
 Edit = Callable[[Tensor], Tensor]
@@ -51,10 +52,7 @@ class Anatomy:
         self.dtype: torch.dtype = state.dtype
 
     def check_context(self, tokens: int, writes: bool = True) -> None:
-        if not tokens:
-            raise InvalidInput("a prompt has no tokens")
-        if tokens + writes > self.context_limit:
-            raise InvalidInput(f"a prompt has {tokens} tokens; this model's context holds {self.context_limit}")
+        check_context(tokens, self.context_limit, writes)
 
     def _find_blocks(self) -> tuple[nn.ModuleList, Any]:
         """The outermost list as long as the model is deep whose last member runs on text; a vision tower's does not."""

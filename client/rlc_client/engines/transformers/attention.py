@@ -4,6 +4,7 @@ No token is spent on padding, rows come and go singly, and any stretch of a row'
 which is how a finished step's corrections are undone. It plugs in through transformers' AttentionInterface.
 """
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -31,8 +32,10 @@ class Span(NamedTuple):
 class Cache:
     """Keys and values, [slots, heads, positions, head width] each, for every attention module that has run."""
 
-    def __init__(self, slots: int) -> None:
+    def __init__(self, slots: int, limit: float = math.inf) -> None:
         self.slots = slots
+        self.limit = limit
+        """Of slots times positions."""
         self.buffers: dict[tuple[nn.Module, int], Tensor] = {}
         self.windows: dict[nn.Module, int | None] = {}
 
@@ -40,15 +43,25 @@ class Cache:
         """The buffer, grown to hold `positions` in each slot. `like` is [..., heads, tokens, head width]."""
         old = self.buffers.get(name)
         if old is None or old.shape[2] < positions or len(old) < self.slots:
-            room = (
-                old.shape[2] if old is not None and old.shape[2] >= positions else positions + max(32, positions // 4)
-            )
-            # Zeros, because a masked NaN would still spoil the weighted sum.
-            new = like.new_zeros(self.slots, like.shape[-3], room, like.shape[-1])
-            if old is not None:
-                new[: len(old), :, : old.shape[2]] = old
-            self.buffers[name] = new
+            roomy = max(positions, int(min(positions + max(32, positions // 4), self.limit / self.slots)))
+            self._resize(name, like, old.shape[2] if old is not None and old.shape[2] >= positions else roomy)
         return self.buffers[name]
+
+    def fit(self, slots: int, positions: int) -> bool:
+        """If its limit asks for that, it becomes a cache of only so many slots. Returns whether it did."""
+        if self.slots * max(positions, *(buffer.shape[2] for buffer in self.buffers.values()), 0) <= self.limit:
+            return False
+        self.slots = slots
+        for name in self.buffers:
+            self._resize(name, self.buffers[name], int(self.limit // slots))
+        return True
+
+    def _resize(self, name: tuple[nn.Module, int], like: Tensor, positions: int) -> None:
+        # Zeros, because a masked NaN would still spoil the weighted sum.
+        new = like.new_zeros(self.slots, like.shape[-3], positions, like.shape[-1])
+        if (old := self.buffers.get(name)) is not None:
+            new[: len(old), :, : old.shape[2]] = old[: self.slots, :, :positions]
+        self.buffers[name] = new
 
     def copy(self, source: int, target: int | slice, length: int) -> None:
         for buffer in self.buffers.values():

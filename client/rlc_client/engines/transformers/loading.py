@@ -1,4 +1,4 @@
-"""Loading a model by the name a user gives."""
+"""Loading a model into transformers."""
 
 import gc
 import hashlib
@@ -10,22 +10,19 @@ from safetensors import SafetensorError
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from rlc_client.engines.demo import demo_folder
-from rlc_client.method.steps import MAX_NEW_TOKENS
+from rlc_client.engines.models import DEMO, local_path, model_name, short_name
+from rlc_client.engines.transformers.runners import LIMITS, Limits
 from rlc_proto.errors import InvalidInput, first_line
 
-DEMO = "demo"
-_DEMO_MAX_NEW_TOKENS = 256  # it can loop
 
-
-def load_model(
-    name: str | Path, *, device: str | None = None, dtype: str | None = None, trust_remote_code: bool = False
+def load(
+    name: str | Path, device: str | None, dtype: str | None, trust_remote_code: bool, given: dict[str, Any]
 ) -> tuple[Any, Any]:
-    """A frozen causal language model and its tokenizer, from a hub id, a folder, a .gguf file or "demo".
-
-    `device` is a torch device or "auto", which spreads the model over the accelerators and is the default where
-    there is one. `dtype` defaults to the checkpoint's there, and to float32 on the CPU. Only safetensors and
-    GGUF weights are read, never pickle.
-    """
+    """Of the `given` options, those that are not `Limits` go to `from_pretrained`."""
+    limits = {field: value for field, value in given.items() if field in Limits._fields}
+    for field, value in limits.items():
+        if not isinstance(value, int) or value < 1:
+            raise InvalidInput(f"the option {field} is {value!r}; it must be a number of tokens")
     device = device or ("auto" if torch.accelerator.is_available() else "cpu")
     source, options = locate(name, trust_remote_code)
     try:
@@ -36,11 +33,11 @@ def load_model(
             device_map=device,
             use_safetensors=None if "gguf_file" in options else True,
             **options,
+            **{field: value for field, value in given.items() if field not in limits},
         )
-    except (OSError, ValueError, RuntimeError, SafetensorError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError, SafetensorError) as error:
         raise InvalidInput(f"can't load model {name}: {first_line(error)}") from error
-    path = Path(name).expanduser()
-    model.name_or_path = path.resolve().name.removesuffix(".gguf") if name != DEMO and path.exists() else str(name)
+    model.name_or_path, LIMITS[model] = short_name(name), Limits(**limits)
     return model.eval().requires_grad_(False), tokenizer
 
 
@@ -62,23 +59,11 @@ def free_memory() -> None:
 
 def locate(name: str | Path, trust_remote_code: bool = False) -> tuple[str, dict[str, Any]]:
     """The arguments with which `from_pretrained` finds this model."""
-    path = demo_folder() if name == DEMO else Path(name).expanduser()
+    path = demo_folder() if name == DEMO else local_path(name)
     options: dict[str, Any] = {"trust_remote_code": trust_remote_code}
-    if not path.exists():
-        if path.suffix == ".gguf" or str(name).startswith((".", "/", "~")):
-            raise InvalidInput(f"model {name} does not exist")
+    if not path:
         return str(name), options
     return (str(path.parent), {**options, "gguf_file": path.name}) if path.suffix == ".gguf" else (str(path), options)
-
-
-def model_name(model: Any) -> str:
-    """The name under which its banks are published: the hub id, or the last part of a path."""
-    name = str(getattr(model, "name_or_path", "") or type(model).__name__)
-    return Path(name).name if Path(name).is_absolute() else name
-
-
-def default_max_new_tokens(model: Any) -> int:
-    return _DEMO_MAX_NEW_TOKENS if model_name(model) == DEMO else MAX_NEW_TOKENS
 
 
 def weights_digest(model: Any) -> str:
