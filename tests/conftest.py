@@ -13,6 +13,8 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:  # a core each: torch crawls when its threads wait for one another
     os.environ["OMP_NUM_THREADS"] = "1"
 
+collect_ignore = [] if "TEST_ENGINE" in os.environ else ["engines"]  # `make test-engines` runs those
+
 
 @pytest.fixture(scope="session")
 def model_cache():

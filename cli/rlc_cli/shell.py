@@ -16,10 +16,8 @@ import click
 
 from rlc_proto.errors import MissingExtra, RlcError
 
-_EXTRAS = {
-    "model": {"torch", "transformers", "accelerate", "gguf", "jinja2", "starlette", "uvicorn"},
-    "all": {"charset_normalizer", "datasets", "math_verify", "openai", "openpyxl", "pyarrow", "scipy"},
-}
+_HOSTING = {"torch", "transformers", "accelerate", "gguf", "jinja2", "starlette", "uvicorn"}
+_EVALUATING = {"charset_normalizer", "datasets", "math_verify", "openai", "openpyxl", "pyarrow", "scipy"}
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -53,9 +51,11 @@ def run(group: click.Group) -> NoReturn:
         _fail("interrupted", 130)
     except ModuleNotFoundError as error:
         missing = str(error.name).partition(".")[0]
-        if not any(missing in modules for modules in _EXTRAS.values()):
+        if missing not in _HOSTING | _EVALUATING:
             raise
-        extra = "model" if sys.argv[1] in ("solve", "serve") and missing in _EXTRAS["model"] else "all"
+        extra = "model" if sys.argv[1] in ("solve", "serve") and missing in _HOSTING else "all"
+        if "--engine" in " ".join(sys.argv):  # [all] would bring torch and transformers with it
+            extra = "eval" if missing in _EVALUATING else extra
         _fail(str(MissingExtra(f"`{group.name} {sys.argv[1]}`", extra, missing)))
     except (RlcError, OSError, UnicodeError) as error:
         _fail(str(error))

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlc_client.banks.bank import Bank, LocalBank
-from rlc_client.engines.transformers.queries import first_queries
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.routers import has_router
 from rlc_client.method.steps import Message
@@ -128,9 +127,9 @@ class Arms:
 
         def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
             asked = [problem.question for problem in problems]
-            queries = first_queries(plain.decoder, asked, plain.system_prompt, manifest.layer, bool(manifest.skills))
+            queries = plain.decoder.first_queries(asked, plain.system_prompt, manifest.layer, bool(manifest.skills))
             chats = []
-            for question, found in zip(asked, bank.ask(queries.numpy(), wanted, asked), strict=True):
+            for question, found in zip(asked, bank.ask(queries, wanted, asked), strict=True):
                 nearest = dict(filter(None, (worked[n] for n in (found.correction.ids if found.correction else ()))))
                 chats.append([*_turns(list(nearest.items())[:SHOTS][::-1]), {"role": "user", "content": question}])
             return (Reply(*finished) for finished in plain.solve_each(chats, max_new_tokens))

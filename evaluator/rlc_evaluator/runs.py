@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field
 from typing import Any
 
-from rlc_client.engines.transformers.loading import weights_digest
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.steps import Answer, Question
 from rlc_evaluator.custom import CustomGrader
@@ -80,7 +79,7 @@ def corrector_arm(name: str, corrector: Corrector, examples: Sequence[dict[str, 
     """`examples` are chat turns to put before each question."""
     decoder, bank = corrector.decoder, corrector.bank
     identity: list[Any] = [
-        weights_digest(decoder.anatomy.model),
+        decoder.engine.digest(),
         decoder.codec.prompt([*examples, {"role": "user", "content": "?"}], corrector.system_prompt),
         decoder.codec.stop_ids,
     ]

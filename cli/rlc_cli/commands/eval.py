@@ -10,7 +10,7 @@ import click
 
 from rlc_cli.options import Decorator, baselines
 from rlc_cli.options.grading import Grading, grading_options
-from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.model import Host, engine_host_options
 from rlc_cli.options.overrides import Overrides, override_options
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.options.source import Source, source_options
@@ -38,11 +38,15 @@ ARMS = (
 )
 
 
-def _arm_names(text: str | None, bank: "Bank | None", promoting: bool, rival: baselines.Rivals) -> list[str]:
+def _arm_names(
+    text: str | None, bank: "Bank | None", promoting: bool, rival: baselines.Rivals, engine: str
+) -> list[str]:
     """Always with `native`, which every arm is compared with, and to judge a version with the arm that hosts get."""
     from rlc_client.method.routers import has_router
 
     possible = {"router": bool(bank and has_router(bank)), "shared-only": bool(bank and bank.manifest.skills)}
+    inside = () if engine == "transformers" else ("teacher", *baselines.ARMS)  # they record states, or need torch
+    possible |= dict.fromkeys(inside, False)
     usual = ["bank"] * bool(bank) + ["router"] * possible["router"]
     asked = (
         [*usual, *(name for name in baselines.BASELINES if not rival.lacks(name))]
@@ -55,6 +59,8 @@ def _arm_names(text: str | None, bank: "Bank | None", promoting: bool, rival: ba
         raise click.UsageError(f"there is no arm {unknown[0]!r}; there are {', '.join(ARMS)}, and all")
     if wanting := [name for name in asked if rival.lacks(name)]:
         raise click.UsageError(f"the {wanting[0]} arm needs {rival.lacks(wanting[0])}")
+    if elsewhere := [name for name in asked if name in inside]:
+        raise click.UsageError(f"the {elsewhere[0]} arm runs on the transformers engine alone")
     return list(dict.fromkeys(["native", *asked, *(usual[-1:] if promoting else [])]))
 
 
@@ -69,7 +75,7 @@ def _output_option(*names: str, help: str) -> Decorator:
 
 
 @click.command("eval")
-@host_options
+@engine_host_options
 @source_options()
 @click.option(
     "--bank", "address", metavar="ADDRESS", help="Without it, only native, few-shot and the baselines can run."
@@ -133,18 +139,15 @@ def evaluate(
         other = service.open(against) if service and against else None
         held = _tag_target(service, bank.address, check_tag(promote)) if service and bank and promote else 0
 
-        from rlc_builder.feedback import teacher_arm
-        from rlc_builder.workshop import Workshop
         from rlc_client.method.corrector import Corrector
         from rlc_evaluator.arms import Arms
-        from rlc_evaluator.baselines.making import Baselines
         from rlc_evaluator.comparison import run_arms
         from rlc_evaluator.report import render_report
         from rlc_evaluator.runs import corrector_arm
         from rlc_evaluator.tasks import task_for_grading
         from rlc_evaluator.versions import Change
 
-        names, given = _arm_names(arms, bank, bool(promote or against), rival), changes
+        names, given = _arm_names(arms, bank, bool(promote or against), rival, host.engine), changes
         grading = grading.told(task_for_grading(problems, bank.manifest if bank else None))
         assert grading.task
         if not promote:
@@ -152,6 +155,7 @@ def evaluate(
         if not bank and changes["system_prompt"] is None:
             changes["system_prompt"] = grading.task.prompt(problems)
         decoder = host.load()
+        stack.callback(decoder.engine.close)
         corrector = Corrector.on(decoder, bank, use_router=False, strict=True, **changes)
         runner = stack.enter_context(host.running(decoder, not no_cache, grading))
         maker = Arms(corrector, problems, shots, grading.task)
@@ -159,13 +163,18 @@ def evaluate(
         handing = any(name in baselines.HANDING for name in names)
         payers = 1 + (handing and bool(rival.large_url) and "teacher" in names and tutor.teacher != "reference")
         if "teacher" in names:
+            from rlc_builder.feedback import teacher_arm
+            from rlc_builder.workshop import Workshop
+
             teacher = stack.enter_context(tutor.hired(payers))
             teacher.check(problems)
             made["teacher"] = teacher_arm(Workshop(decoder, runner, corrector.system_prompt), corrector, teacher)
         if wanted := [name for name in names if name in baselines.ARMS]:
+            from rlc_evaluator.baselines.making import Baselines
+
             large = stack.enter_context(rival.large(host, tutor, payers)) if handing else None
-            baselines = Baselines(corrector, runner, problems, calibration, large, rival.fixed, rival.calibration_limit)
-            made |= {name: baselines.make(name) for name in wanted}
+            rivals = Baselines(corrector, runner, problems, calibration, large, rival.fixed, rival.calibration_limit)
+            made |= {name: rivals.make(name) for name in wanted}
         if other:  # as its hosts get it
             theirs = Corrector.on(decoder, other, strict=True, **found.overrides(other.manifest, **given))
             names, made["against"] = [*names, "against"], corrector_arm("against", theirs)

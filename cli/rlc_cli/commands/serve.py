@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import click
 
 from rlc_cli.options.conduct import Conduct, conduct_options
-from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.model import Host, engine_host_options
 from rlc_cli.options.overrides import Overrides, override_options
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.shell import say
@@ -20,7 +20,7 @@ _DRAIN_SECONDS = 25
 
 
 @click.command()
-@host_options
+@engine_host_options
 @click.option("--bank", "address", metavar="ADDRESS", help="Without it, the plain model answers.")
 @click.option("--follow", is_flag=True, help="Move with the bank's tag, between answers.")
 @click.option("--listen", default="127.0.0.1:8000", metavar="HOST:PORT", help="Port 0 takes a free one.")
@@ -58,15 +58,15 @@ def serve(
 
         from rlc_client.engines.models import default_max_new_tokens, model_name
         from rlc_client.host.app import Policy, create_app
-        from rlc_client.host.loop import Engine
+        from rlc_client.host.loop import Loop
         from rlc_client.host.recording import Recorder
 
         recorder = Recorder(record) if record else None
         corrector = conduct.corrector(host, bank, **dataclasses.asdict(overrides))
-        model = corrector.decoder.anatomy.model
+        model = stack.enter_context(closing(corrector.decoder.engine))
         budget = host.max_new_tokens or default_max_new_tokens(model)
-        engine = stack.enter_context(closing(Engine(corrector, max_prompt_tokens, recorder)))
-        app = create_app(engine, Policy([model_name(model), host.model], budget, max_requests, api_key))
+        loop = stack.enter_context(closing(Loop(corrector, max_prompt_tokens, recorder)))
+        app = create_app(loop, Policy([model_name(model), host.model], budget, max_requests, api_key))
         config = uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=_DRAIN_SECONDS)
         listener.listen(config.backlog)
         name, port = listener.getsockname()[:2]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rlc_cli.options.conduct import Conduct, conduct_options
-from rlc_cli.options.model import Host, host_options
+from rlc_cli.options.model import Host, engine_host_options
 from rlc_cli.options.overrides import Overrides, override_options
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.shell import json_option, report
@@ -23,7 +23,7 @@ _ENTRIES_A_STEP = 3
 
 @click.command()
 @click.argument("question")
-@host_options
+@engine_host_options
 @click.option("--bank", "address", metavar="ADDRESS", help="Without it, the plain model answers.")
 @click.option("--explain", is_flag=True, help="Show what was retrieved before each step, and where it came from.")
 @conduct_options

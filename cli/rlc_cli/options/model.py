@@ -1,9 +1,10 @@
 """The model that a command runs, and the cache of its answers."""
 
+import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -25,18 +26,21 @@ class Host:
     batch_size: int = 32
     max_new_tokens: int | None = None
     system_prompt: str | None = None
+    engine: str = "transformers"
+    engine_options: Mapping[str, Any] = field(default_factory=dict)
 
     def load(self, device: str | None = None) -> "Decoder":
         """`device` is used unless the user named one."""
-        from transformers.utils.logging import disable_progress_bar
-
         from rlc_client.engines.models import load_model
         from rlc_client.method.decoder import Decoder
 
-        if not sys.stderr.isatty():
+        if not sys.stderr.isatty() and self.engine == "transformers":
+            from transformers.utils.logging import disable_progress_bar
+
             disable_progress_bar()
-        options: dict[str, Any] = {"dtype": self.dtype, "trust_remote_code": self.trust_remote_code}
-        return Decoder(*load_model(self.model, device=self.device or device, **options), self.batch_size)
+        ours = {"device": self.device or device, "dtype": self.dtype, "trust_remote_code": self.trust_remote_code}
+        options: dict[str, Any] = {**ours, **self.engine_options, "engine": self.engine}
+        return Decoder(*load_model(self.model, **options), self.batch_size)
 
     @contextmanager
     def running(self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None) -> Iterator["Runner"]:
@@ -47,12 +51,25 @@ class Host:
         from rlc_evaluator.runs import Runner
 
         grading = grading or Grading()
-        budget = self.max_new_tokens or default_max_new_tokens(decoder.anatomy.model)
+        budget = self.max_new_tokens or default_max_new_tokens(decoder.engine)
         with (
             closing(Journal(cache_folder("journals") / "answers.db" if cached else None)) as journal,
             Grader() as grader,
         ):
             yield Runner(budget, grader, journal, grading.task, grading.grader)
+
+
+def _engine_options(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+    options = {}
+    for text in given:
+        key, equals, value = text.partition("=")
+        if not equals or not (key := key.strip().lstrip("-").replace("-", "_")) or key == "name":
+            raise click.BadParameter(f"{text!r} is not KEY=VALUE")
+        try:
+            options[key] = json.loads(value.lower() if value in ("True", "False") else value)
+        except ValueError:
+            options[key] = value
+    return options
 
 
 _MODEL = "A hub id, a folder, a .gguf file, or `demo`."
@@ -65,6 +82,23 @@ _RUNNING = (
     click.option("--system-prompt", help="Default: the bank's, or one that suits the task."),
 )
 host_options = bundle("host", Host, click.option("--model", required=True, help=_MODEL), *_RUNNING)
+engine_host_options = bundle(
+    "host",
+    Host,
+    click.option("--model", required=True, help=_MODEL),
+    click.option(
+        "--engine", type=click.Choice(["transformers", "vllm", "llama.cpp"]), default=Host.engine, help="What runs it."
+    ),
+    click.option(
+        "--engine-option",
+        "engine_options",
+        multiple=True,
+        callback=_engine_options,
+        metavar="KEY=VALUE",
+        help="Passed to the engine; the value is JSON or text. Repeatable.",
+    ),
+    *_RUNNING,
+)
 target_options = bundle(
     "host", Host, click.option("--to", "model", default="", show_default=False, metavar="MODEL", help=_MODEL), *_RUNNING
 )

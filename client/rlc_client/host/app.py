@@ -9,6 +9,8 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
+from typing import Any
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
@@ -17,8 +19,9 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
-from rlc_client.host.loop import Done, Engine, Event, Order
-from rlc_client.host.protocol import ChatRequest, Json, Refusal, Reply
+from rlc_client.host import protocol
+from rlc_client.host.loop import Done, Event, Loop, Order
+from rlc_client.host.protocol import Json, Refusal
 from rlc_proto.errors import InvalidInput, RlcError
 
 PLAIN_SUFFIX = ":plain"
@@ -37,27 +40,28 @@ class Policy:
     api_key: str | None = None
 
 
-def create_app(engine: Engine, policy: Policy) -> Starlette:
+def create_app(engine: Loop, policy: Policy) -> Starlette:
     api = _Api(engine, policy)
     routes = [
         Route("/health", api.health),
         Route("/v1/models", api.models),
         Route("/v1/models/{name:path}", api.model),
         Route("/v1/chat/completions", api, methods=["POST"]),
+        Route("/v1/completions", api, methods=["POST"]),
     ]
     return Starlette(routes=routes, exception_handlers={Refusal: _refuse, HTTPException: _refuse})
 
 
 class _Api:
-    def __init__(self, engine: Engine, policy: Policy) -> None:
-        self._engine = engine
+    def __init__(self, engine: Loop, policy: Policy) -> None:
+        self._loop = engine
         self._policy = policy
         self._started = int(time.time())
         self._open = 0
 
     async def health(self, _request: Request) -> Response:
         """It needs no key, so it tells no bank's name."""
-        hits = self._engine.hit_rate
+        hits = self._loop.hit_rate
         return JSONResponse({"status": "serving", **({"hit_rate": hits.rate, "answers": hits.answers} if hits else {})})
 
     async def models(self, request: Request) -> Response:
@@ -70,21 +74,22 @@ class _Api:
         return JSONResponse(self._card(self._known(request.path_params["name"])))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """A chat completion. It is bare ASGI so that it can watch for the caller's leaving, streamed or not."""
+        """A completion of either kind. It is bare ASGI so that it can watch for the caller's leaving, streamed or not."""
         request = Request(scope, receive)
         self._check_key(request)
+        kind = protocol.ChatRequest if scope["path"].endswith("/chat/completions") else protocol.CompletionRequest
         try:
-            chat = ChatRequest.parse(await _body(request))
+            asked = kind.parse(await _body(request))
         except ClientDisconnect:
             return
         events: asyncio.Queue[tuple[int, Event]] = asyncio.Queue()
-        orders = self._orders(chat, events)
+        orders = self._orders(asked, events)
         if self._open + len(orders) > self._policy.max_requests:
             raise Refusal(429, f"this host takes {self._policy.max_requests} answers at once", "rate_limit_exceeded")
         self._open += len(orders)
         for order in orders:
-            self._engine.submit(order)
-        tasks = [asyncio.ensure_future(each) for each in (_answer(chat, len(orders), events, scope, send), receive())]
+            self._loop.submit(order)
+        tasks = [asyncio.ensure_future(each) for each in (_answer(asked, len(orders), events, scope, send), receive())]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)  # all that is left to receive is a farewell
             if tasks[0].done():
@@ -92,22 +97,24 @@ class _Api:
         finally:
             self._open -= len(orders)
             for order in orders:
-                self._engine.cancel(order)
+                self._loop.cancel(order)
             for task in tasks:
                 task.cancel()
 
-    def _orders(self, chat: ChatRequest, events: asyncio.Queue[tuple[int, Event]]) -> list[Order]:
-        use_bank = chat.rlc and not self._known(chat.model).endswith(PLAIN_SUFFIX)
+    def _orders(self, asked: protocol.Request, events: asyncio.Queue[tuple[int, Event]]) -> list[Order]:
+        use_bank = asked.rlc and not self._known(asked.model).endswith(PLAIN_SUFFIX)
         most, loop = self._policy.max_new_tokens, asyncio.get_running_loop()
-        budget = min(chat.max_completion_tokens or chat.max_tokens or most, most)
+        budget = min(asked.max_completion_tokens or asked.max_tokens or asked.usual_max_tokens or most, most)
 
         def tell(choice: int, event: Event) -> None:
             with suppress(RuntimeError):  # the loop has closed, at shutdown
                 loop.call_soon_threadsafe(events.put_nowait, (choice, event))
 
+        options: dict[str, Any] = {"max_new_tokens": budget, "stop": asked.stops(), "use_bank": use_bank}
+        choices = product(asked.prompts(self._loop.takes_tools), range(asked.n or 1))
         return [
-            Order(chat.turns(), budget, partial(tell, choice), chat.sampling(choice), chat.stops(), use_bank)
-            for choice in range(chat.n or 1)
+            Order(tell=partial(tell, choice), sampling=asked.sampling(draw), **prompt, **options)
+            for choice, (prompt, draw) in enumerate(choices)
         ]
 
     def _check_key(self, request: Request) -> None:
@@ -137,9 +144,9 @@ async def _body(request: Request) -> bytes:
 
 
 async def _answer(
-    chat: ChatRequest, count: int, events: asyncio.Queue[tuple[int, Event]], scope: Scope, send: Send
+    asked: protocol.Request, count: int, events: asyncio.Queue[tuple[int, Event]], scope: Scope, send: Send
 ) -> None:
-    reply, ends = Reply(chat.model), dict[int, Done]()
+    reply, ends = asked.reply(), dict[int, Done]()
 
     async def next_event() -> tuple[int, str | Done]:
         choice, event = await events.get()
@@ -157,11 +164,11 @@ async def _answer(
         except Refusal as refusal:
             yield _line(refusal.body)
             return
-        if chat.stream_options and chat.stream_options.include_usage:
-            yield _line(reply.usage_chunk(list(ends.values())))
+        if asked.stream_options and asked.stream_options.include_usage:
+            yield _line(reply.usage_chunk([ends[choice] for choice in range(count)]))
         yield "data: [DONE]\n\n"
 
-    if chat.stream:  # the first event is awaited before the headers, so that a refusal gets its status
+    if asked.stream:  # the first event is awaited before the headers, so that a refusal gets its status
         headers = {"cache-control": "no-cache", "x-accel-buffering": "no"}
         await StreamingResponse(lines(await next_event()), 200, headers, "text/event-stream").stream_response(send)
         return
@@ -185,6 +192,8 @@ def _refusal_of(error: Exception) -> Refusal:
 
 async def _refuse(_request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        error = Refusal(error.status_code, f"{error.detail}; this host serves /v1/chat/completions and /v1/models")
+        error = Refusal(
+            error.status_code, f"{error.detail}; this host serves /v1/chat/completions, /v1/completions and /v1/models"
+        )
     assert isinstance(error, Refusal)
     return JSONResponse(error.body, error.status, {"retry-after": "1"} if error.status == 429 else None)

@@ -4,17 +4,18 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from rlc_client.host.recording import Recorder
 from rlc_client.method.advisor import Advisor
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.hit_rate import HitRate
-from rlc_client.method.jobs import Outcome
+from rlc_client.method.jobs import Job, Outcome
 from rlc_client.method.sampling import Sampling
-from rlc_client.method.steps import Answer, Message
+from rlc_client.method.steps import Answer, Message, as_messages
 from rlc_client.method.streaming import Spool
 from rlc_proto.errors import InvalidInput, RlcError
 
@@ -41,7 +42,10 @@ Event = str | Done | Exception
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """One answer to write. `tell` is called on the engine's thread, and must not block."""
+    """One answer to write. `tell` is called on the loop's thread, and must not block.
+
+    `variables` are for the chat template. A `prompt`, as text or tokens, is continued as it is, in place of `messages`.
+    """
 
     messages: Sequence[Message]
     max_new_tokens: int
@@ -49,6 +53,8 @@ class Order:
     sampling: Sampling | None = None
     stop: Sequence[str] = ()
     use_bank: bool = True
+    variables: Mapping[str, Any] | None = None
+    prompt: str | Sequence[int] | None = None
 
 
 @dataclass
@@ -57,9 +63,10 @@ class _Work:
     advisor: Advisor
     spool: Spool
     prompt_tokens: int
+    messages: Sequence[Message]
 
 
-class Engine:
+class Loop:
     """`submit` and `cancel` may be called from any thread."""
 
     def __init__(self, corrector: Corrector, max_prompt_tokens: int, recorder: Recorder | None = None) -> None:
@@ -70,8 +77,9 @@ class Engine:
         self._advisor = corrector.advisor()
         self._plain = Advisor(None, corrector.settings, None, None)
         self._follow_after, self._refused = 0.0, ""
+        self.takes_tools = corrector.decoder.codec.takes_tools
         self._reset()
-        self._thread = threading.Thread(target=self._run, name="rlc_engine", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="rlc_loop", daemon=True)
         self._thread.start()
 
     @property
@@ -125,19 +133,27 @@ class Engine:
                 if text := spool.push(token):
                     order.tell(text)
 
-            prompt = corrector.system_prompt
-            job = corrector.job(
-                order.messages, order.max_new_tokens, prompt, sampling=order.sampling, on_token=on_token
-            )
+            job, messages = self._job(order, on_token)
             if (length := len(job.context)) > self._max_prompt_tokens:
                 raise InvalidInput(f"the prompt has {length} tokens; this host takes {self._max_prompt_tokens}")
             number = self._batch.add(job, advisor.steering)
         except Exception as error:  # a chat template can raise anything; the other requests go on
             order.tell(error)
             return
-        advisor.expect(number, order.messages, job.context)
-        self._works[number] = _Work(order, advisor, spool, length)
+        advisor.expect(number, messages, job.context)
+        self._works[number] = _Work(order, advisor, spool, length, messages)
         order.tell("")
+
+    def _job(self, order: Order, on_token: Callable[[int], None]) -> tuple[Job, Sequence[Message]]:
+        """With the messages that it answers. For a bare prompt, that is the question found in it."""
+        corrector, codec, budget = self._corrector, self._corrector.decoder.codec, order.max_new_tokens
+        options: dict[str, Any] = {"sampling": order.sampling, "on_token": on_token}
+        if order.prompt is None:
+            job = corrector.job(order.messages, budget, corrector.system_prompt, order.variables, **options)
+            return job, order.messages
+        context = codec.bare_prompt(order.prompt)
+        turn = codec.find_question(context[: self._max_prompt_tokens], corrector.system_prompt)
+        return Job(context, budget, question=turn.tokens, **options), as_messages(turn.text)
 
     def _follow(self) -> None:
         """Answers under way keep the advisor, and so the version, that they began with."""
@@ -172,7 +188,11 @@ class Engine:
         bank = work.advisor.bank.address if work.advisor.bank else None
         answer = work.advisor.finish(outcome)
         if self._recorder:
-            self._recorder.record(work.order.messages, answer, bank)
+            self._recorder.record(work.messages, answer, bank)
         work.order.tell(Done(answer, work.prompt_tokens, bank, work.spool.stopped))
         if not self._works:
             self._reset()
+
+
+Engine = Loop
+"""Its released name."""

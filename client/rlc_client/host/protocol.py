@@ -1,22 +1,20 @@
-"""The Chat Completions API's requests and replies, as far as this host speaks it."""
+"""The requests of OpenAI's Chat Completions and Completions APIs, as far as this host speaks them."""
 
 import dataclasses
-import time
-import uuid
-from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+import json
+from abc import ABC, abstractmethod
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, ValidationError
 
-from rlc_client.host.loop import Done
+from rlc_client.host.replies import Json, Reply, TextReply
 from rlc_client.method.sampling import Sampling
 from rlc_client.method.steps import Message
 
-Json = dict[str, Any]
+__all__ = ["ChatRequest", "CompletionRequest", "Json", "Refusal", "Reply", "Request"]
 
 # What would change the answer and is not done here, with the values that ask for nothing. Other fields are ignored.
 _UNSUPPORTED: dict[str, tuple[object, ...]] = {
-    "tools": (),
     "functions": (),
     "logprobs": (),
     "top_logprobs": (),
@@ -24,6 +22,10 @@ _UNSUPPORTED: dict[str, tuple[object, ...]] = {
     "audio": (),
     "modalities": (["text"],),
     "response_format": ({"type": "text"},),
+    "tool_choice": ("none", "auto"),
+    "echo": (),
+    "suffix": (),
+    "best_of": (1,),
 }
 
 
@@ -42,9 +44,46 @@ class _Part(BaseModel):
     text: str
 
 
+class _Function(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+
+
+class _Tool(BaseModel):
+    type: Literal["function"]
+    function: _Function
+
+
+class _Called(BaseModel):
+    name: str
+    arguments: str = "{}"
+
+
+class _Call(BaseModel):
+    id: str = ""
+    function: _Called
+
+    def for_template(self) -> Json:
+        """Templates take the arguments as an object, where the API has text."""
+        try:
+            arguments = json.loads(self.function.arguments)
+        except (ValueError, RecursionError):
+            arguments = self.function.arguments
+        return {"id": self.id, "type": "function", "function": {"name": self.function.name, "arguments": arguments}}
+
+
 class _Turn(BaseModel):
-    role: Literal["system", "developer", "user", "assistant"]
-    content: str | list[_Part]
+    role: Literal["system", "developer", "user", "assistant", "tool"]
+    content: str | list[_Part] | None = None
+    tool_calls: list[_Call] | None = None
+    tool_call_id: str | None = None
+
+    def for_template(self) -> Message:
+        text = self.content if isinstance(self.content, str) else "\n".join(part.text for part in self.content or ())
+        calls = {"tool_calls": [call.for_template() for call in self.tool_calls]} if self.tool_calls else {}
+        answered = {"tool_call_id": self.tool_call_id} if self.tool_call_id else {}
+        return {"role": "system" if self.role == "developer" else self.role, "content": text, **calls, **answered}
 
 
 class _StreamOptions(BaseModel):
@@ -54,13 +93,14 @@ class _StreamOptions(BaseModel):
 _Stop = Annotated[str, Field(max_length=256)]
 
 
-class ChatRequest(BaseModel):
-    """`top_k` and `rlc` are this host's own additions; `rlc: false` asks for the plain model."""
+class Request(BaseModel, ABC):
+    """What both APIs have. `top_k` and `rlc` are this host's own additions; `rlc: false` asks for the plain model."""
 
     model_config = ConfigDict(extra="allow", allow_inf_nan=False)
 
+    usual_max_tokens: ClassVar[int | None] = None
+
     model: str
-    messages: list[_Turn] = Field(min_length=1)
     max_tokens: int | None = Field(None, ge=1)
     max_completion_tokens: int | None = Field(None, ge=1)
     n: int | None = Field(None, ge=1, le=16)
@@ -76,7 +116,7 @@ class ChatRequest(BaseModel):
     rlc: bool = True
 
     @classmethod
-    def parse(cls, body: bytes) -> "ChatRequest":
+    def parse(cls, body: bytes) -> Self:
         try:
             request = cls.model_validate_json(body)
         except ValidationError as error:
@@ -85,65 +125,62 @@ class ChatRequest(BaseModel):
             raise Refusal(400, f"{where or 'the body'}: {fault['msg']}", param=where or None) from None
         for name, value in (request.model_extra or {}).items():
             if name in _UNSUPPORTED and value and value not in _UNSUPPORTED[name]:
-                raise Refusal(400, f"this host does not support {name}", "unsupported_parameter", name)
+                only = f" other than {' or '.join(map(json.dumps, _UNSUPPORTED[name]))}" if _UNSUPPORTED[name] else ""
+                raise Refusal(400, f"this host does not support {name}{only}", "unsupported_parameter", name)
         return request
 
-    def turns(self) -> list[Message]:
-        return [
-            {
-                "role": "system" if turn.role == "developer" else turn.role,
-                "content": turn.content if isinstance(turn.content, str) else "\n".join(p.text for p in turn.content),
-            }
-            for turn in self.messages
-        ]
+    @abstractmethod
+    def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
+        """For each prompt, the fields of an Order that say what it is."""
+
+    @abstractmethod
+    def reply(self) -> Reply: ...
 
     def stops(self) -> list[str]:
         return [self.stop] if isinstance(self.stop, str) else self.stop or []
 
     def sampling(self, choice: int) -> Sampling:
-        """Greedy, as banks are built and tested, unless the request says anything about sampling."""
-        asked = any(value is not None for value in (self.top_p, self.top_k)) or (self.n or 1) > 1
+        """Greedy, as banks are built and tested, unless the request asks for sampling. A `top_p` of 1 asks for nothing."""
+        asked = self.top_p not in (None, 1) or (self.top_k or 0) > 0 or (self.n or 1) > 1
         names = {field.name for field in dataclasses.fields(Sampling)}
         given = {"temperature": float(asked), **self.model_dump(include=names, exclude_none=True)}
         given |= {"top_k": max(self.top_k or 0, 0), "seed": None if self.seed is None else self.seed + choice}
         return Sampling(**given)
 
 
-class Reply:
-    """The whole completion, or the chunks of a streamed one, under one id."""
+class ChatRequest(Request):
+    messages: list[_Turn] = Field(min_length=1)
+    tools: list[_Tool] | None = None
+    chat_template_kwargs: dict[str, Any] | None = None
 
-    def __init__(self, model: str) -> None:
-        self._head = {"id": f"chatcmpl-{uuid.uuid4().hex}", "created": int(time.time()), "model": model}
+    def turns(self) -> list[Message]:
+        return [turn.for_template() for turn in self.messages]
 
-    def whole(self, texts: Sequence[str], ends: Sequence[Done]) -> Json:
-        choices = [
-            {"index": n, "message": {"role": "assistant", "content": text}, "logprobs": None, **_ending(end)}
-            for n, (text, end) in enumerate(zip(texts, ends, strict=True))
-        ]
-        return {**self._head, "object": "chat.completion", "choices": choices, "usage": _usage(ends)}
+    def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
+        variables = dict(self.chat_template_kwargs or {})
+        if self.tools and takes_tools:
+            variables["tools"] = [tool.model_dump() for tool in self.tools]
+        elif self._callable_tools():
+            message = 'this model\'s chat template takes no tools; leave them out, or set tool_choice to "none"'
+            raise Refusal(400, message, "unsupported_parameter", "tools")
+        return [{"messages": self.turns(), "variables": variables}]
 
-    def chunk(self, choice: int, event: str | Done) -> Json:
-        if isinstance(event, Done):
-            return self._chunk([{"index": choice, "delta": {}, **_ending(event)}])
-        delta = {"content": event} if event else {"role": "assistant", "content": ""}
-        return self._chunk([{"index": choice, "delta": delta, "finish_reason": None}])
+    def reply(self) -> Reply:
+        return Reply(self.model, self._callable_tools())
 
-    def usage_chunk(self, ends: Sequence[Done]) -> Json:
-        return {**self._chunk([]), "usage": _usage(ends)}
-
-    def _chunk(self, choices: list[Json]) -> Json:
-        return {**self._head, "object": "chat.completion.chunk", "choices": choices}
-
-
-def _ending(end: Done) -> Json:
-    answer = end.answer
-    counts = {"steps": len(answer.steps), "interventions": answer.interventions}
-    return {
-        "finish_reason": "length" if answer.cut_off and not end.stopped else "stop",
-        "rlc": {"bank": end.bank, **counts, "unavailable_steps": answer.unavailable_steps},
-    }
+    def _callable_tools(self) -> set[str]:
+        forbidden = (self.model_extra or {}).get("tool_choice") == "none"
+        return set() if forbidden else {tool.function.name for tool in self.tools or ()}
 
 
-def _usage(ends: Sequence[Done]) -> Json:
-    read, written = ends[0].prompt_tokens, sum(len(end.answer.token_ids) for end in ends)
-    return {"prompt_tokens": read, "completion_tokens": written, "total_tokens": read + written}
+class CompletionRequest(Request):
+    usual_max_tokens: ClassVar[int | None] = 16
+
+    prompt: str | list[StrictInt] | list[str] | list[list[StrictInt]] = Field(min_length=1)
+
+    def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
+        one = isinstance(self.prompt, str) or isinstance(self.prompt[0], int)
+        return [{"messages": [], "prompt": prompt} for prompt in ([self.prompt] if one else self.prompt)]
+
+    def reply(self) -> Reply:
+        return TextReply(self.model, choices_a_prompt=self.n or 1)

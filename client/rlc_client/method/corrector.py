@@ -1,6 +1,6 @@
 """`Corrector`: a frozen model and a bank, solving together."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from rlc_client.method.decoder import BATCH_SIZE, Decoder, Job
 from rlc_client.method.engine import check_context
 from rlc_client.method.hit_rate import HitRate
 from rlc_client.method.probe import check_fit
+from rlc_client.method.quantised import check_hit_rate
 from rlc_client.method.routers import load_router
 from rlc_client.method.sampling import Sampling
 from rlc_client.method.skills import load_skills
@@ -80,6 +81,8 @@ class Corrector:
         router = load_router(bank, self.decoder.engine.device) if bank and self._use_router else None
         self._skills = load_skills(bank) if bank else ()
         self.settings = (bank.manifest.settings if bank else Settings()).override(**self._overrides)
+        if bank:
+            check_hit_rate(self.decoder, bank, self.settings.threshold)
         self.system_prompt = choose_system_prompt(self._system_prompt, bank.manifest if bank else None)
         self.bank, self.router = bank, router
         self.hit_rate = HitRate(bank.manifest, self.settings, self.decoder.codec) if bank else None
@@ -100,10 +103,18 @@ class Corrector:
         """The present version, for the rows of one batch."""
         return Advisor(self._asked, self.settings, self.router, self._breaker, self._skills, self.hit_rate)
 
-    def job(self, question: Question, max_new_tokens: int, system_prompt: str, **options: Any) -> Job:
-        """The prompt of a question, and where in it the question is."""
-        context = self.decoder.codec.prompt(question, system_prompt)
-        turn = self.decoder.codec.question_at(context, question, system_prompt) if self._skills else None
+    def job(
+        self,
+        question: Question,
+        max_new_tokens: int,
+        system_prompt: str,
+        variables: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> Job:
+        """The prompt of a question, and where in it the question is. `variables` are for the chat template."""
+        codec = self.decoder.codec
+        context = codec.prompt(question, system_prompt, variables)
+        turn = codec.question_at(context, question, system_prompt, variables) if self._skills else None
         return Job(context, max_new_tokens, question=turn.tokens if turn else None, **options)
 
     def solve(

@@ -1,7 +1,9 @@
 """Text as the method sees it: a prompt, then steps that end at a blank line."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from jinja2 import TemplateError
@@ -14,7 +16,9 @@ SYSTEM_PROMPT = "Solve the problem step by step, with a blank line between steps
 MAX_STEP_TOKENS = 512
 MAX_NEW_TOKENS = 4096
 
-Message = dict[str, str]
+_NOT_VARIABLES = "messages", "chat_template", "raise_exception", "strftime_now"
+
+Message = dict[str, Any]
 Question = str | Sequence[Message]
 """A problem's text, or chat messages that end with it."""
 
@@ -71,38 +75,72 @@ class Codec:
         self._has_newline: dict[int, bool] = {}
         self._turns = Turns(self._spell, self.prompt, bool(tokenizer.chat_template))
 
-    def prompt(self, question: Question, system_prompt: str) -> list[int]:
-        """The chat template on (system, user). Messages that bring their own system turn keep it."""
+    def prompt(self, question: Question, system_prompt: str, variables: Mapping[str, Any] | None = None) -> list[int]:
+        """The chat template on (system, user), with any `variables` of its own, such as `tools`.
+
+        Messages that bring their own system turn keep it.
+        """
         messages = as_messages(question)
         if not messages or not all(isinstance(m, dict) and isinstance(m.get("content"), str) for m in messages):
             raise InvalidInput(f"a question is text or a list of chat messages, not {question!r:.80}")
-        if not messages[-1]["content"].strip():
+        if not messages[-1]["content"].strip() and messages[-1].get("role") != "tool":
             raise InvalidInput("a question is empty")
         if system_prompt and messages[0].get("role") != "system":
             messages.insert(0, {"role": "system", "content": system_prompt})
         if not self.tokenizer.chat_template:
             return list(self.tokenizer.encode("".join(f"{message['content']}\n\n" for message in messages)))
+        for name in variables or ():
+            if name in _NOT_VARIABLES or (name not in ("tools", "documents") and name in self._template_settings):
+                raise InvalidInput(f"{name} is not a variable that may be given to the chat template")
         try:
-            return self.encode(self._render(messages))
-        except TemplateError as error:
+            return self.encode(self._render(messages, variables or {}))
+        except (TemplateError, TypeError, ValueError) as error:
             raise InvalidInput(f"the model's chat template refuses these messages: {error}") from None
 
-    def _render(self, messages: Sequence[Message]) -> str:
+    def bare_prompt(self, prompt: str | Sequence[int]) -> list[int]:
+        """Text or tokens to continue, with no template. Text that opens with the first token gets no second one."""
+        if isinstance(prompt, str):
+            opened = bool(self.tokenizer.bos_token) and prompt.startswith(self.tokenizer.bos_token)
+            prompt = self.tokenizer.encode(prompt, add_special_tokens=not opened)
+        if not prompt:
+            raise InvalidInput("a prompt has no tokens")
+        if not 0 <= min(prompt) <= max(prompt) < len(self.tokenizer):
+            raise InvalidInput(f"a prompt's tokens must lie between 0 and {len(self.tokenizer) - 1}")
+        return list(prompt)
+
+    @cached_property
+    def takes_tools(self) -> bool:
+        """Whether its chat template tells the model of them."""
+        tool = {"name": MARK, "description": "A tool.", "parameters": {"type": "object", "properties": {}}}
+        try:
+            return MARK in self._spell(self.prompt("?", "", {"tools": [{"type": "function", "function": tool}]}))
+        except InvalidInput:
+            return False
+
+    @cached_property
+    def _template_settings(self) -> set[str]:
+        """A caller's variable must not reach one of these: `chat_template` would run a template of theirs."""
+        return set(inspect.signature(self.tokenizer.apply_chat_template).parameters)
+
+    def _render(self, messages: Sequence[Message], variables: Mapping[str, Any]) -> str:
         """Where the template has no system role, that text opens the next turn."""
         try:
-            return str(self.tokenizer.apply_chat_template(messages, add_generation_prompt=True, tokenize=False))
+            text = self.tokenizer.apply_chat_template(messages, add_generation_prompt=True, tokenize=False, **variables)
         except TemplateError:
             if len(messages) < 2 or messages[0].get("role") != "system":
                 raise
             system, first, *rest = messages
-            return self._render([{**first, "content": f"{system['content']}\n\n{first['content']}"}, *rest])
+            return self._render([{**first, "content": f"{system['content']}\n\n{first['content']}"}, *rest], variables)
+        return str(text)
 
-    def question_at(self, context: Sequence[int], question: Question, system_prompt: str) -> Turn:
+    def question_at(
+        self, context: Sequence[int], question: Question, system_prompt: str, variables: Mapping[str, Any] | None = None
+    ) -> Turn:
         """The newest user turn of a `context` that `prompt` has made of these arguments."""
         messages = as_messages(question)
         newest = _newest(messages)
         messages[newest] = {**messages[newest], "content": MARK}
-        return self._turns.marked(context, self.prompt(messages, system_prompt))
+        return self._turns.marked(context, self.prompt(messages, system_prompt, variables))
 
     def find_question(self, context: Sequence[int], system_prompt: str = "") -> Turn:
         """The newest user turn of a prompt that someone else has made, as well as it can be told."""
@@ -146,7 +184,7 @@ def as_messages(question: Question) -> list[Message]:
 def newest_turn(question: Question) -> str:
     """What the user said last."""
     messages = as_messages(question)
-    return messages[_newest(messages)]["content"]
+    return str(messages[_newest(messages)]["content"])
 
 
 def _newest(messages: Sequence[Message]) -> int:

@@ -1,0 +1,60 @@
+"""A GGUF file as llama.cpp has loaded it, and llama.cpp's log."""
+
+import ctypes
+import logging
+import weakref
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import llama_cpp
+
+from rlc_proto.errors import InvalidInput
+
+_ERROR = 4
+_UNQUANTISED = 0, 1, 32
+"""The file types of float32, float16 and bfloat16."""
+
+_log = logging.getLogger(__name__)
+_errors: deque[str] = deque(maxlen=8)
+
+
+@llama_cpp.llama_log_callback  # type: ignore[untyped-decorator, unused-ignore]
+def _on_log(level: int, data: bytes, _user: object) -> None:
+    text = data.decode(errors="replace").strip()
+    _log.debug("%s", text)
+    if level == _ERROR:
+        _errors.append(text)
+
+
+def last_error() -> str:
+    """The first that llama.cpp has logged since the last call: the cause, where later ones are its effects."""
+    first = _errors[0] if _errors else "llama.cpp gave no reason"
+    _errors.clear()
+    return first
+
+
+class Weights:
+    """They are freed when no context or tokenizer refers to them any more."""
+
+    def __init__(self, path: Path, parameters: Any) -> None:
+        llama_cpp.llama_log_set(_on_log, ctypes.c_void_p())
+        llama_cpp.llama_backend_init()
+        _errors.clear()
+        self.model: Any = llama_cpp.llama_model_load_from_file(bytes(path), parameters)
+        if not self.model:
+            raise InvalidInput(f"can't load model {path}: {last_error()}")
+        weakref.finalize(self, llama_cpp.llama_model_free, self.model).atexit = False
+        self.vocabulary: Any = llama_cpp.llama_model_get_vocab(self.model)
+        self.vocabulary_size: int = llama_cpp.llama_vocab_n_tokens(self.vocabulary)
+        self.depth: int = llama_cpp.llama_model_n_layer(self.model)
+        self.width: int = llama_cpp.llama_model_n_embd(self.model)
+        self.window: int = llama_cpp.llama_model_n_swa(self.model)
+        """Of its sliding attention, or 0."""
+        self.quantised = llama_cpp.llama_model_ftype(self.model) not in _UNQUANTISED
+
+    @property
+    def architecture(self) -> str:
+        name = ctypes.create_string_buffer(128)
+        llama_cpp.llama_model_meta_val_str(self.model, b"general.architecture", name, len(name))
+        return name.value.decode(errors="replace")

@@ -1,0 +1,38 @@
+"""Calls of tools in a model's answer, in the formats that open chat templates teach."""
+
+import json
+import re
+import uuid
+from collections.abc import Collection
+from typing import Any
+
+_TAGGED = re.compile(r"<tool_call>(.*?)(?:</tool_call>|\Z)", re.DOTALL)
+
+
+def message_of(text: str, tools: Collection[str]) -> dict[str, Any]:
+    """The assistant's message. What is not a well-formed call of one of `tools` stays text.
+
+    Calls are JSON between <tool_call> tags (Qwen, Hermes), or are the whole answer (Llama 3, Mistral).
+    """
+    tagged = _TAGGED.findall(text)
+    calls = [_calls(part, tools) for part in tagged or [text]] if tools else []
+    if not calls or not all(calls):
+        return {"role": "assistant", "content": text}
+    content = _TAGGED.sub("", text).strip() if tagged else ""
+    return {"role": "assistant", "content": content or None, "tool_calls": [call for each in calls for call in each]}
+
+
+def _calls(text: str, tools: Collection[str]) -> list[dict[str, Any]]:
+    try:
+        found = json.loads(text)
+    except (ValueError, RecursionError):
+        return []
+    calls = []
+    for call in found if isinstance(found, list) else [found]:
+        if not isinstance(call, dict) or not isinstance(call.get("name"), str) or call["name"] not in tools:
+            return []
+        if not isinstance(arguments := call.get("arguments", call.get("parameters", {})), dict):
+            return []
+        function = {"name": call["name"], "arguments": json.dumps(arguments, ensure_ascii=False)}
+        calls.append({"id": uuid.uuid4().hex[:9], "type": "function", "function": function})  # Mistral's want 9
+    return calls
