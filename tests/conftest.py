@@ -10,7 +10,7 @@ from rlc_client import BankClient
 from rlc_client.folders import cache_folder
 
 os.environ["HF_HUB_OFFLINE"] = "1"
-if "PYTEST_XDIST_WORKER" in os.environ:  # a core each: torch crawls when its threads wait for one another
+if os.environ.keys() & {"PYTEST_XDIST_WORKER", "TEST_ENGINE"}:  # torch crawls when its threads wait for one another
     os.environ["OMP_NUM_THREADS"] = "1"
 
 collect_ignore = [] if "TEST_ENGINE" in os.environ else ["engines"]  # `make test-engines` runs those

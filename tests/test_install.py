@@ -66,6 +66,10 @@ def test_the_images_start_command_serves_and_its_health_check_tells(image, tmp_p
 def test_the_plain_install_has_no_torch_and_names_the_extra_that_a_feature_needs(image, tmp_path):
     assert "torch" not in check(image / "pip", "list")
     assert "[model]" in refusal(run("rlc", "solve", "--model", "demo", "7?", folder=image, cwd=tmp_path))
+    for engine, extra in (("vllm", "[vllm]"), ("llama.cpp", "[llama-cpp]")):
+        assert extra in refusal(
+            run("rlc", "solve", "--model", "demo", "--engine", engine, "7?", folder=image, cwd=tmp_path)
+        )
     assert "[all]" in refusal(run("rlc", "demo", folder=image, cwd=tmp_path))
     assert (
         "MissingExtra"

@@ -53,12 +53,18 @@ def run(group: click.Group) -> NoReturn:
         missing = str(error.name).partition(".")[0]
         if missing not in _HOSTING | _EVALUATING:
             raise
-        extra = "model" if sys.argv[1] in ("solve", "serve") and missing in _HOSTING else "all"
-        if "--engine" in " ".join(sys.argv):  # [all] would bring torch and transformers with it
-            extra = "eval" if missing in _EVALUATING else extra
+        extra = _extra_with(missing)
         _fail(str(MissingExtra(f"`{group.name} {sys.argv[1]}`", extra, missing)))
     except (RlcError, OSError, UnicodeError) as error:
         _fail(str(error))
+
+
+def _extra_with(module: str) -> str:
+    """On another engine, not one that would bring our own torch and transformers."""
+    chosen = re.search(r"--engine[ =](vllm|llama\.cpp)", " ".join(sys.argv))
+    if chosen:
+        return "eval" if module in _EVALUATING else chosen[1].replace(".", "-")
+    return "model" if sys.argv[1] in ("solve", "serve") and module in _HOSTING else "all"
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:

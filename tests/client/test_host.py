@@ -4,37 +4,18 @@ import json
 import signal
 import socket
 import subprocess
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
 
 import openai
 import pytest
-import uvicorn
 
 from rlc_client import Corrector, InvalidInput, LocalBank, ServiceUnavailable
-from rlc_client.host.app import MAX_BODY_BYTES, Policy, create_app
-from rlc_client.host.loop import Engine
+from rlc_client.host.app import MAX_BODY_BYTES
 from tests.support.commands import BIN, dead_port, eventually, invoke
+from tests.support.host import hosted
 from tests.support.models import QUESTIONS, prompt_ids, skilled_bank, tiny_bank, tiny_model
 
 BANK = tiny_bank(scale=20)
-
-
-@contextmanager
-def hosted(corrector, max_new_tokens=24, max_requests=8):
-    """Yields (client, engine)."""
-    with closing(Engine(corrector, 200)) as engine, socket.create_server(("127.0.0.1", 0)) as listener:
-        app = create_app(engine, Policy(["org/tiny"], max_new_tokens, max_requests, "key"))
-        server = uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="off"))
-        (thread := threading.Thread(target=server.run, args=([listener],))).start()
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}/v1"
-        try:
-            with openai.OpenAI(base_url=url, api_key="key", max_retries=0, timeout=60) as client:
-                yield client, engine
-        finally:
-            server.should_exit = True
-            thread.join()
 
 
 @pytest.fixture(scope="module")
@@ -125,6 +106,13 @@ def test_sampling_is_seeded_and_each_choice_is_its_own(client):
     assert len({*first, said(ask(client))}) == 3
 
 
+def test_fields_that_ask_for_nothing_leave_decoding_greedy(client):
+    tools = [{"type": "function", "function": {"name": "f"}}]
+    neutral = [{"top_p": 1}, {"extra_body": {"top_k": -1}}, {"tools": tools, "tool_choice": "none"}, {"tools": []}]
+    assert {said(ask(client, seed=1, **each)) for each in neutral} == {said(ask(client))}
+    assert said(ask(client, seed=1, top_p=0.99)) != said(ask(client))
+
+
 def test_content_parts_and_a_developer_turn_mean_what_text_and_a_system_turn_do(client):
     parts = [
         {"role": "developer", "content": "Be brief."},
@@ -155,6 +143,9 @@ def test_models_are_listed_and_the_key_guards_every_call(client):
         ({"max_tokens": 0}, 400, "max_tokens"),
         ({"logprobs": True}, 400, "logprobs"),
         ({"tools": [{"type": "function", "function": {"name": "f"}}]}, 400, "tools"),
+        ({"tool_choice": "required"}, 400, "tool_choice other than"),
+        ({"extra_body": {"chat_template_kwargs": {"chat_template": "{{ 1 }}"}}}, 400, "not a variable"),
+        ({"extra_body": {"chat_template_kwargs": {"tokenize": True}}}, 400, "not a variable"),
         ({"response_format": {"type": "json_object"}}, 400, "response_format"),
         ({"n": 9}, 429, "8 answers at once"),
     ],

@@ -1,8 +1,11 @@
+import os
 from contextlib import closing
 
 import pytest
 
 from tests.engines.support import Reference
+
+os.environ["VLLM_CPU_OMP_THREADS_BIND"] = "nobind"  # or each of two ranks would need a NUMA node of its own
 
 
 @pytest.fixture(scope="session")

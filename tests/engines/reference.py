@@ -23,7 +23,7 @@ FAMILIES = {
     "llama": {},
     "granite": {"residual_multiplier": 0.5, "attention_multiplier": 0.2},
     "olmo3": {"sliding_window": 40},
-    "mamba": {"state_size": 8},
+    "mamba": {"state_size": 8, "intermediate_size": 256},
 }
 TOKENIZER = tiny_tokenizer()
 
@@ -44,6 +44,10 @@ def save(family, folder, as_gguf):
 def naive(family, bank, prompts, budget):
     contents = read_bank_file(Path(bank))
     return [naive_steps(model_of(family), TOKENIZER, contents, prompt, budget) for prompt in prompts]
+
+
+def decode(ids):
+    return TOKENIZER.decode(ids, skip_special_tokens=True)
 
 
 def probe(seed, layer):

@@ -78,6 +78,11 @@ class Reference:
         write_bank_file(path, manifest, contents.parts())
         return self("naive", family, str(path), prompts, budget)
 
+    def texts(self, contents, questions):
+        return [
+            self("decode", [token for step, _ in steps for token in step]) for steps in self.naive(contents, questions)
+        ]
+
     @contextmanager
     def loaded(self, family="llama", **options):
         """(model, tokenizer) on the engine under test, in float32."""

@@ -74,7 +74,7 @@ class _Api:
         return JSONResponse(self._card(self._known(request.path_params["name"])))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """A completion of either kind. It is bare ASGI so that it can watch for the caller's leaving, streamed or not."""
+        """Either kind of completion, as bare ASGI, so that it can watch for the caller's leaving."""
         request = Request(scope, receive)
         self._check_key(request)
         kind = protocol.ChatRequest if scope["path"].endswith("/chat/completions") else protocol.CompletionRequest

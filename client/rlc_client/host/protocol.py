@@ -140,7 +140,7 @@ class Request(BaseModel, ABC):
         return [self.stop] if isinstance(self.stop, str) else self.stop or []
 
     def sampling(self, choice: int) -> Sampling:
-        """Greedy, as banks are built and tested, unless the request asks for sampling. A `top_p` of 1 asks for nothing."""
+        """Greedy, as banks are built and tested, unless the request asks for sampling. A `top_p` of 1 does not."""
         asked = self.top_p not in (None, 1) or (self.top_k or 0) > 0 or (self.n or 1) > 1
         names = {field.name for field in dataclasses.fields(Sampling)}
         given = {"temperature": float(asked), **self.model_dump(include=names, exclude_none=True)}

@@ -21,7 +21,8 @@ from rlc_proto.retrieval import ALWAYS
 
 PROBLEMS = 24
 _LEAST_PROBLEMS = 4
-_FALL = 0.1
+_LOST_BY_CHANCE = 2.5
+"""A problem or two may lie at the threshold."""
 _NEIGHBOURS = 16
 
 _log = logging.getLogger(__name__)
@@ -68,7 +69,7 @@ def check_hit_rate(decoder: Decoder, bank: Bank, threshold: float) -> None:
     if len(drift.own) < _LEAST_PROBLEMS:
         if not manifest.taught:
             _log.info("Bank %s has too little evidence to be checked against this quantised model", bank.address)
-    elif (rates := drift.hit_rates(threshold)).before - rates.now > _FALL:
+    elif (rates := drift.hit_rates(threshold)).before - rates.now > _LOST_BY_CHANCE / len(drift.own):
         similarity = float(np.median(drift.own))
         _log.warning(
             "warning: on this quantised model, the hit rate of bank %s would fall from about %.0f%% to %.0f%%: %d of "

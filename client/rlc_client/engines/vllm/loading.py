@@ -83,7 +83,7 @@ def load(
         engine = VllmEngine(short_name(name), config, shortcut)
     except InvalidInput:
         raise
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
+    except Exception as error:  # vLLM also checks its arguments with assert
         raise InvalidInput(f"vLLM can't load model {name}: {_cause(error)}") from error
     if reason := settle(engine):
         engine.call("rlc_read_in_parts", False)  # Granite's and Cohere's blocks return a whole state, and a leftover

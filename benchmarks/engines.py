@@ -1,0 +1,127 @@
+"""The three engines side by side on the demo model, in the environments that `make test-engines` makes.
+
+It fails on a miss.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import click
+from decoding import publish
+from measuring import bank_service, finish, judge
+
+from rlc_client import BankClient
+from rlc_evaluator.problems import read_problems
+
+ROOT = Path(__file__).parents[1]
+PYTHONS = {
+    "transformers": sys.executable,
+    "vllm": ROOT / ".venv-vllm" / "bin" / "python",
+    "llama.cpp": ROOT / ".venv-llama-cpp" / "bin" / "python",
+}
+OPTIONS = {"transformers": {}, "llama.cpp": {}, "vllm": {"enforce_eager": True, "kv_cache_memory_bytes": 1 << 30}}
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
+PAPERS = "block 26"
+
+
+class Lane:
+    """One way of decoding, in a process of its own, which moves only when it is its turn. See lane.py."""
+
+    def __init__(self, process: subprocess.Popen[str]) -> None:
+        self._process, self.state = process, {"done": True}
+
+    def go(self, order: object = None) -> None:
+        print(json.dumps(order), file=self._process.stdin, flush=True)
+        self.state = json.loads(self._process.stdout.readline())
+
+
+@contextmanager
+def lane(engine: str, *arguments: object) -> Iterator[Lane]:
+    command = [PYTHONS[engine], Path(__file__).with_name("lane.py"), engine, json.dumps(arguments)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=ONE_THREAD) as process:
+        yield Lane(process)
+
+
+def race(lanes: dict[tuple[str, str], Lane], questions: Sequence[str], tokens: int) -> dict[tuple[str, str], dict]:
+    """Whichever has written least takes the next turn, so that noise hits all alike."""
+    for each in lanes.values():
+        each.go([questions, tokens])
+    while running := [each for each in lanes.values() if not each.state["done"]]:
+        min(running, key=lambda each: each.state["tokens"]).go()
+    assert {each.state["tokens"] for each in lanes.values()} == {len(questions) * tokens}
+    return {name: each.state for name, each in lanes.items()}
+
+
+@click.group()
+def main() -> None: ...
+
+
+@main.command()
+@click.argument("problems", type=click.Path(path_type=Path))
+@click.argument("bank", type=click.Path(path_type=Path))
+@click.option("--engine", "engines", multiple=True, default=["llama.cpp", "vllm"])
+@click.option("--batch", "batches", multiple=True, type=int, default=[1, 32])
+@click.option("--tokens", default=200)
+@click.option("--compiled", is_flag=True, help="Compile vLLM's model.")
+def speed(problems: Path, bank: Path, engines: list[str], batches: list[int], tokens: int, compiled: bool) -> None:
+    """Every step is corrected, through a service in another process. BANK is a file of a bank with skills."""
+    questions = [problem.question for problem in read_problems(problems)]
+    OPTIONS["vllm"]["enforce_eager"] = not compiled
+    with bank_service() as (_, target, _), BankClient(target) as client, ExitStack() as stack:
+        banks = {PAPERS: publish(client, -4).address, "block 17": publish(client, -13).address}
+        banks["skills"] = client.import_file(bank, "skills").address
+        ways = [(engine, way) for engine in engines for way in ("stock", *banks)]
+        ways += [("transformers", PAPERS), ("transformers", "stock")]
+        lanes = {(e, way): stack.enter_context(lane(e, OPTIONS[e], target, banks.get(way))) for e, way in ways}
+        for size in batches:
+            race(lanes, questions[-size:], 2)  # so that caches are made, and kernels chosen
+            results = race(lanes, questions[:size], tokens)
+            seconds = {name: result["seconds"] for name, result in results.items()}
+            for (engine, way), result in results.items():
+                rate, ratio = result["tokens"] / result["seconds"], result["seconds"] / seconds[engine, "stock"]
+                print(f"batch {size}, {engine}, {way}: {rate:.1f} a second, {ratio:.3f} of stock, {result['MB']} MB")
+            for engine, way in ways:
+                if engine in engines and way != "stock":
+                    ratio = seconds[engine, way] / seconds[engine, "stock"]
+                    judge(f"batch {size}, {engine}, {way} / stock", ratio, most=1.1 if size == 1 else 1.2)
+            if size == 1 and "llama.cpp" in engines:
+                ours, theirs = results["llama.cpp", PAPERS], results["transformers", PAPERS]
+                judge("tokens a second, llama.cpp / transformers", theirs["seconds"] / ours["seconds"], least=2)
+                judge("memory, llama.cpp / transformers", ours["MB"] / theirs["MB"], most=1 / 3)
+            if size > 1 and "vllm" in engines:
+                ratio = seconds["transformers", "stock"] / seconds["vllm", PAPERS]
+                judge("tokens a second, vLLM / stock generate", ratio, least=1.3)
+    finish()
+
+
+@main.command()
+@click.argument("problems")
+@click.argument("bank", type=click.Path(path_type=Path))
+@click.option("--tokens", default=96)
+def gain(problems: str, bank: Path, tokens: int) -> None:
+    """`rlc eval` of one bank file on each engine. Finished answers are reused."""
+    gains = {}
+    with bank_service() as (_, target, _), BankClient(target) as client:
+        flags = ["--model", "demo", "--bank", client.import_file(bank, "bank").address, "--server", target, "--json"]
+        flags += ["--problems", problems, "--max-new-tokens", str(tokens)]
+        for engine, python in PYTHONS.items():
+            options = [f"--engine-option={key}={json.dumps(value)}" for key, value in OPTIONS[engine].items()]
+            command = [python, "-m", "rlc_cli.rlc", "eval", "--engine", engine, *options, *flags]
+            arms = json.loads(subprocess.check_output(command, env=ONE_THREAD))["arms"]
+            plain, corrected = arms["native"]["correct"], arms["bank"]["correct"]
+            print(
+                f"{engine}: {plain} to {corrected} of {arms['bank']['total']}, hit rate {arms['bank']['bank_rate']:.1%}"
+            )
+            gains[engine] = corrected - plain
+    for engine in ("vllm", "llama.cpp"):
+        judge(f"gain, {engine} / transformers", gains[engine] / gains["transformers"], least=0.95)
+    finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,122 @@
+"""One way of decoding for engines.py. After each forward call it tells how far it is, and waits for its next turn.
+
+With a bank it is our loop. Without one it is the engine as it comes: `generate`, vLLM's own LLMEngine, or llama.cpp
+with no callback.
+"""
+
+import json
+import os
+import random
+import resource
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rlc_client import BankClient, Corrector, load_model
+from rlc_client.engines.demo import demo_folder
+from rlc_client.method.decoder import Decoder
+from rlc_client.method.steps import SYSTEM_PROMPT, Codec
+
+Way = Callable[[Sequence[str], int], None]
+REPORTS = os.fdopen(os.dup(1), "w")
+
+
+class Clock:
+    tokens, seconds, started = 0, 0.0, 0.0
+
+    def report(self, done: bool) -> None:
+        self.seconds += time.perf_counter() - self.started
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+        print(json.dumps({"done": done, "tokens": self.tokens, "seconds": self.seconds, "MB": peak}), file=REPORTS)
+        REPORTS.flush()
+
+    def wait(self) -> None:
+        self.report(done=False)
+        if not sys.stdin.readline():
+            raise SystemExit
+        self.started = time.perf_counter()
+
+    def count(self, tokens: int) -> None:
+        self.tokens += tokens
+
+
+clock = Clock()
+
+
+def ours(engine: str, options: dict[str, Any], target: str, address: str | None) -> Way:
+    decoder, bank = Decoder(*load_model("demo", engine=engine, **options)), address and BankClient(target).open(address)
+    corrector = Corrector.on(decoder, bank, threshold=-1, strict=True)
+    ends: dict[int, int] = {}
+
+    def ends_step(step: Sequence[int]) -> bool:
+        """After 30 to 50 tokens, so that rows end theirs at different times, as real ones do."""
+        if len(step) == 1:
+            ends[id(step)] = lengths.randint(30, 50)
+        return len(step) == ends[id(step)]
+
+    decoder.codec.ends_step, lengths = ends_step, random.Random(0)
+
+    def run(questions: Sequence[str], tokens: int) -> None:
+        batch, steering = decoder.batch(len(questions)), corrector.advisor().steering
+        for question in questions:
+            job = corrector.job(question, tokens, SYSTEM_PROMPT, ignore_eos=True, on_token=lambda _: clock.count(1))
+            batch.add(job, steering)
+        batch.share()
+        while batch:
+            if any(bank and each.answer.interventions != len(each.answer.steps) for each in batch.advance()):
+                raise ValueError("a step went uncorrected")
+            clock.wait()
+
+    return run
+
+
+def stock_generate() -> Way:
+    model, tokenizer = load_model("demo")
+
+    def each_token(_ids: Any, scores: Any) -> Any:
+        clock.count(len(scores))
+        clock.wait()
+        return scores
+
+    def run(questions: Sequence[str], tokens: int) -> None:
+        prompts = [Codec(model, tokenizer).prompt(question, SYSTEM_PROMPT) for question in questions]
+        inputs = tokenizer.pad({"input_ids": prompts}, padding_side="left", return_tensors="pt")
+        model.generate(**inputs, max_new_tokens=tokens, do_sample=False, eos_token_id=-1, logits_processor=[each_token])
+
+    return run
+
+
+def stock_vllm(options: dict[str, Any]) -> Way:
+    os.environ.update(VLLM_ENABLE_V1_MULTIPROCESSING="0", VLLM_NO_USAGE_STATS="1", VLLM_LOGGING_LEVEL="ERROR")
+    os.environ.update(VLLM_HOST_IP="127.0.0.1", GLOO_SOCKET_IFNAME="lo")
+    from vllm import LLM, SamplingParams
+
+    model = LLM(str(demo_folder()), dtype="float32", use_tqdm_on_load=False, **options)
+    codec, engine = Codec(None, model.get_tokenizer()), model.llm_engine
+
+    def run(questions: Sequence[str], tokens: int) -> None:
+        greedy = SamplingParams(temperature=0, max_tokens=tokens, ignore_eos=True, detokenize=False)
+        for number, question in enumerate(questions):
+            engine.add_request(str(number), {"prompt_token_ids": codec.prompt(question, SYSTEM_PROMPT)}, greedy)
+        while engine.has_unfinished_requests():
+            clock.count(len(engine.step()))
+            clock.wait()
+
+    return run
+
+
+def main(engine: str, options: dict[str, Any], target: str, address: str | None) -> None:
+    os.dup2(2, 1)  # what a library prints is not a report
+    if address or engine == "llama.cpp":
+        run = ours(engine, options, target, address)
+    else:
+        run = stock_vllm(options) if engine == "vllm" else stock_generate()
+    while order := sys.stdin.readline():
+        clock.tokens, clock.seconds, clock.started = 0, 0.0, time.perf_counter()
+        run(*json.loads(order))
+        clock.report(done=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], *json.loads(sys.argv[2]))
