@@ -7,10 +7,11 @@ with no callback.
 import json
 import os
 import random
-import resource
+import re
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from rlc_client import BankClient, Corrector, load_model
@@ -27,7 +28,8 @@ class Clock:
 
     def report(self, done: bool) -> None:
         self.seconds += time.perf_counter() - self.started
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+        # Not getrusage, whose peak starts as the parent's.
+        peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) // 1024 if done else 0
         print(json.dumps({"done": done, "tokens": self.tokens, "seconds": self.seconds, "MB": peak}), file=REPORTS)
         REPORTS.flush()
 
@@ -73,6 +75,7 @@ def ours(engine: str, options: dict[str, Any], target: str, address: str | None)
 
 def stock_generate() -> Way:
     model, tokenizer = load_model("demo")
+    model.generation_config.eos_token_id = None
 
     def each_token(_ids: Any, scores: Any) -> Any:
         clock.count(len(scores))
@@ -82,7 +85,7 @@ def stock_generate() -> Way:
     def run(questions: Sequence[str], tokens: int) -> None:
         prompts = [Codec(model, tokenizer).prompt(question, SYSTEM_PROMPT) for question in questions]
         inputs = tokenizer.pad({"input_ids": prompts}, padding_side="left", return_tensors="pt")
-        model.generate(**inputs, max_new_tokens=tokens, do_sample=False, eos_token_id=-1, logits_processor=[each_token])
+        model.generate(**inputs, max_new_tokens=tokens, do_sample=False, logits_processor=[each_token])
 
     return run
 

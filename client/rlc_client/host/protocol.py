@@ -176,7 +176,9 @@ class ChatRequest(Request):
 class CompletionRequest(Request):
     usual_max_tokens: ClassVar[int | None] = 16
 
-    prompt: str | list[StrictInt] | list[str] | list[list[StrictInt]] = Field(min_length=1)
+    prompt: str | list[StrictInt] | Annotated[list[str] | list[list[StrictInt]], Field(max_length=2048)] = Field(
+        min_length=1
+    )
 
     def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
         one = isinstance(self.prompt, str) or isinstance(self.prompt[0], int)

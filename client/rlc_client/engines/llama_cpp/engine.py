@@ -58,6 +58,7 @@ class LlamaCppEngine(Engine):
             wait([future])  # so that nothing touches the context while it computes
 
     def make_context(self, slots: int, cells: int, watched: bool) -> Context:
+        cells = max(cells, self._weights.long_beyond + 1)  # so that answers don't change as the cache grows
         return Context(self._weights, self._parameters, slots, min(cells, self.most_cells), watched)
 
     def lend(self, slots: int) -> Context | None:

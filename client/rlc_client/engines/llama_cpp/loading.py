@@ -83,8 +83,8 @@ def _parameters(device: str | None, dtype: str | None, options: dict[str, Any]) 
         if not (whole or (kind is ctypes.c_float and isinstance(value, int | float))):
             raise InvalidInput(f"llama.cpp's option {field} is {value!r}; it must be a {kind.__name__[2:]}")
         setattr(owner, field, value)
-    if of_context.n_ctx < 16 or not of_context.n_ubatch:
-        raise InvalidInput("llama.cpp's option n_ctx must be at least 16, and n_ubatch at least 1")
+    if of_context.n_ctx < 256 or not of_context.n_ubatch:
+        raise InvalidInput("llama.cpp's option n_ctx must be at least 256, and n_ubatch at least 1")
     of_context.n_batch = max(of_context.n_ubatch, 256)  # it also bounds the slots
     of_context.kv_unified = of_context.swa_full = True
     return of_model, of_context

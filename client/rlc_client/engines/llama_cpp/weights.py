@@ -12,6 +12,7 @@ import llama_cpp
 from rlc_proto.errors import InvalidInput
 
 _ERROR = 4
+_SCALING = "original_context_length", "type"
 _UNQUANTISED = 0, 1, 32
 """The file types of float32, float16 and bfloat16."""
 
@@ -52,9 +53,12 @@ class Weights:
         self.window: int = llama_cpp.llama_model_n_swa(self.model)
         """Of its sliding attention, or 0."""
         self.quantised = llama_cpp.llama_model_ftype(self.model) not in _UNQUANTISED
+        self.architecture = self._metadata("general.architecture")
+        original, kind = (self._metadata(f"{self.architecture}.rope.scaling.{key}") for key in _SCALING)
+        self.long_beyond = int(original) if original.isdigit() and kind != "yarn" else 0
+        """In a cache of more tokens than this, llama.cpp may rotate by other factors, as it does for Phi-3."""
 
-    @property
-    def architecture(self) -> str:
-        name = ctypes.create_string_buffer(128)
-        llama_cpp.llama_model_meta_val_str(self.model, b"general.architecture", name, len(name))
-        return name.value.decode(errors="replace")
+    def _metadata(self, key: str) -> str:
+        value = ctypes.create_string_buffer(128)
+        llama_cpp.llama_model_meta_val_str(self.model, key.encode(), value, len(value))
+        return value.value.decode(errors="replace")

@@ -26,7 +26,12 @@ _REQUIRED = {
     "VLLM_USE_V2_MODEL_RUNNER": "0",
     "VLLM_USE_BREAKABLE_CUDAGRAPH": "0",
 }
-_USUAL = {"VLLM_LOGGING_LEVEL": "ERROR", "VLLM_LOGGING_STREAM": "ext://sys.stderr", "VLLM_NO_USAGE_STATS": "1"}
+_USUAL = {
+    "VLLM_LOGGING_LEVEL": "ERROR",
+    "VLLM_LOGGING_STREAM": "ext://sys.stderr",
+    "VLLM_NO_USAGE_STATS": "1",
+    "VLLM_WORKER_MULTIPROC_METHOD": "spawn",  # gRPC's threads may be running, and don't survive a fork
+}
 _ONE_MACHINE = {"VLLM_HOST_IP": "127.0.0.1", **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})}
 
 # Each option that would make the corrections inexact: what it asks for, and its values that don't.
