@@ -5,7 +5,7 @@ import pytest
 import torch
 from transformers import GenerationConfig, TextIteratorStreamer, pipeline
 
-from rlc_client import Corrector, InvalidInput, LocalBank
+from rlc_client import Corrector, InvalidInput, LocalBank, load_model
 from tests.support.models import QUESTIONS, as_steps, greedy, prompt_ids, tiny_bank, tiny_model
 
 BANK = tiny_bank(scale=20)
@@ -150,3 +150,27 @@ def test_nothing_is_left_after_the_block_or_an_exception_in_mid_pass(tiny):
 def test_a_router_is_shown_the_question_without_its_template(tiny, corrector, system_prompt):
     prompt = prompt_ids(tiny[1], QUESTIONS[1], system_prompt)
     assert corrector.decoder.codec.question_in(prompt, "Be brief.") == QUESTIONS[1]
+
+
+def test_a_bound_on_the_cache_never_holds_back_a_row_of_the_callers_batch(tiny, tiny_folder):
+    model, tokenizer = load_model(tiny_folder, cache_tokens=150)
+    tokenizer.pad_token = tokenizer.eos_token
+    corrector = Corrector(model, tokenizer, LocalBank(tiny_bank(scale=20)))
+    prompts = [prompt_ids(tokenizer, question, "Be brief.") for question in QUESTIONS]
+    with corrector.attach() as attached:
+        inputs = tokenizer.pad({"input_ids": prompts}, padding_side="left", return_tensors="pt")
+        output = model.generate(**inputs, max_new_tokens=12)
+    expected = [answer.token_ids for answer in corrector.solve(QUESTIONS, 12)]
+    assert output[:, -12:].tolist() == [answer.token_ids for answer in attached.answers] == expected
+
+
+def test_the_cache_stays_within_its_bound(tiny_folder):
+    corrector = Corrector(*load_model(tiny_folder, cache_tokens=200), LocalBank(tiny_bank(scale=20)))
+    batch, sizes = corrector.decoder.batch(8), []
+    for question in QUESTIONS * 2:
+        batch.add(corrector.job(question, 30, "Be brief."), corrector.advisor().steering)
+    batch.share()
+    while batch:
+        batch.advance()
+        sizes += [len(buffer) * buffer.shape[2] for buffer in batch._runner.cache.buffers.values()]
+    assert 150 < max(sizes) <= 200

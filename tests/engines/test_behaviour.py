@@ -83,7 +83,7 @@ def test_a_seeded_answer_is_the_same_alone_and_in_a_batch(corrector, answers):
     assert all(answer.interventions == len(answer.steps) for answer in together)
 
 
-@pytest.mark.parametrize("sampling", [Sampling(0), Sampling(2, top_k=1), Sampling(2, top_p=0)])
+@pytest.mark.parametrize("sampling", [Sampling(0), Sampling(5, top_k=1), Sampling(2, top_p=0)])
 def test_sampling_that_leaves_no_choice_is_greedy(corrector, answers, sampling):
     assert tokens(corrector.solve(QUESTIONS, BUDGET, sampling=sampling)) == tokens(answers)
 

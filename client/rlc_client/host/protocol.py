@@ -91,6 +91,7 @@ class _StreamOptions(BaseModel):
 
 
 _Stop = Annotated[str, Field(max_length=256)]
+_Prompts = Annotated[list[str] | list[list[StrictInt]], Field(max_length=2048)]
 
 
 class Request(BaseModel, ABC):
@@ -176,9 +177,7 @@ class ChatRequest(Request):
 class CompletionRequest(Request):
     usual_max_tokens: ClassVar[int | None] = 16
 
-    prompt: str | list[StrictInt] | Annotated[list[str] | list[list[StrictInt]], Field(max_length=2048)] = Field(
-        min_length=1
-    )
+    prompt: str | list[StrictInt] | _Prompts = Field(min_length=1)
 
     def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
         one = isinstance(self.prompt, str) or isinstance(self.prompt[0], int)

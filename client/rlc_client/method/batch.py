@@ -4,6 +4,7 @@ Its output equals that of a loop which prefills a clean context before every ste
 and answers end, and when the bank is asked. A runner does the computing.
 """
 
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 
@@ -21,7 +22,8 @@ class Batch:
     """Up to `size` rows, which join and leave singly.
 
     Call `advance` until the batch is empty; or, on transformers, `predict` and `accept` in turn, to choose the
-    tokens yourself. A call admits waiting jobs until it has `tokens_a_pass` of their tokens to read.
+    tokens yourself. A call admits waiting jobs until it has `tokens_a_pass` of their tokens to read. If
+    that is infinite, all rows run in step, whatever the cache's limit.
     """
 
     def __init__(
@@ -102,12 +104,13 @@ class Batch:
 
     def _admit(self) -> None:
         runner, room = self._runner, self._tokens_a_pass
-        while len(runner.rows) > 1 and not runner.holds(runner.rows):
+        bounded = room < math.inf
+        while bounded and len(runner.rows) > 1 and not runner.holds(runner.rows):
             youngest = max(runner.rows, key=lambda row: row.number)
             runner.release(youngest)
             self._waiting.appendleft(youngest)
         while self._waiting and len(runner.rows) < self._size and room > 0:
-            if runner.rows and not runner.holds([*runner.rows, self._waiting[0]]):
+            if bounded and runner.rows and not runner.holds([*runner.rows, self._waiting[0]]):
                 return
             runner.admit(row := self._waiting.popleft())
             room -= len(row.ids) - row.fed

@@ -53,7 +53,7 @@ class Cache:
             return False
         self.slots = slots
         for name in self.buffers:
-            self._resize(name, self.buffers[name], int(self.limit // slots))
+            self._resize(name, self.buffers[name], max(positions, int(self.limit // slots)))
         return True
 
     def _resize(self, name: tuple[nn.Module, int], like: Tensor, positions: int) -> None:

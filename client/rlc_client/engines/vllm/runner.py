@@ -124,8 +124,8 @@ class VllmRunner(Runner):
 def _parameters(row: Row) -> Any:
     """Only the batch ends an answer."""
     sampling = row.job.sampling or Sampling(0)
-    return SamplingParams(
-        temperature=0 if sampling.greedy else sampling.temperature,
+    parameters = SamplingParams(
+        temperature=0 if sampling.greedy else min(sampling.temperature, 2),
         top_p=max(sampling.top_p, 1e-6),
         top_k=sampling.top_k,
         presence_penalty=sampling.presence_penalty,
@@ -135,3 +135,6 @@ def _parameters(row: Row) -> Any:
         ignore_eos=True,
         detokenize=False,
     )
+    if sampling.temperature > 2:  # the limit of OpenAI's API, which its sampler does not have
+        parameters.temperature = sampling.temperature
+    return parameters
