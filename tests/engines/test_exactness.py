@@ -72,7 +72,8 @@ def test_a_prompt_that_repeats_a_corrected_answer_is_read_clean(setup, publish):
     pair, naive, _ = setup
     corrector = Corrector(*pair, publish(stepwise(0)), strict=True)
     corrector.decoder.codec.ends_step, corrector.decoder.codec.stop_ids = lambda _: False, []
-    prompt = prompts_of(corrector, [f"Again: {LONG}"])[0] + corrector.solve([f"Again: {LONG}"], 70)[0].token_ids
+    questions = [f"Again: {LONG[:60]}"]
+    prompt = prompts_of(corrector, questions)[0] + corrector.solve(questions, 70)[0].token_ids
     plain = Decoder(*pair)
     (outcome,) = plain.run([Job(prompt, BUDGET)])
     assert [as_steps(outcome.answer)] == naive(NEVER, [prompt])
