@@ -12,6 +12,7 @@ from decimal import Decimal, InvalidOperation
 from importlib.util import find_spec
 from typing import Self
 
+from rlc_client.method.reasoning import split_reasoning
 from rlc_evaluator.custom import CustomGrader
 from rlc_evaluator.extraction import NUMBER, final_answer
 from rlc_evaluator.matching import match_json, match_words
@@ -82,6 +83,7 @@ def grade_as(task: Task, grader: Grader, output: str, problem: Problem, custom: 
     gold, kind = problem.answer, task.kind_of(problem.answer)
     if custom:
         return Grade(custom(output, gold, problem.question), None)
+    output = split_reasoning(output)[1]
     if kind in REASONED:
         return grader.grade(output, gold)
     return Grade(*(match_json(output, gold) if kind == "json" else match_words(output, gold, kind)))

@@ -123,6 +123,6 @@ class Runner:
         attempts = []
         for key, problem in zip(keys, problems, strict=True):
             saved = _Saved.from_json(self.journal.get(key) or b"")
-            grade = self.grade(saved.answer.text, problem)
+            grade = self.grade(saved.answer.text if self.custom else saved.answer.content, problem)
             attempts.append(Attempt(problem, saved.answer, grade, saved.seconds, saved.teacher_tokens, saved.usage))
         return attempts

@@ -74,3 +74,12 @@ def first_line(error: BaseException) -> str:
     """A library's error, shortened to fit in one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:300] if lines else type(error).__name__
+
+
+OUT_OF_MEMORY = "out of memory; lower --batch-size or --max-new-tokens, or on a host --engine-option cache_tokens"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch has a class for an accelerator's, and only words for a CPU's."""
+    named = type(error).__name__ in ("MemoryError", "OutOfMemoryError")
+    return named or any(words in str(error) for words in ("out of memory", "can't allocate memory"))

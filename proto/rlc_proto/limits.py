@@ -14,3 +14,6 @@ MAX_ATTACHMENT_BYTES = 16 << 30
 MAX_SKILLS = 64
 MAX_SKILL_FILE_BYTES = 256 << 20
 MAX_MAP_BYTES = 2 << 30
+
+CACHE_MB = 4096
+"""The default of a service's memory for hot versions, in MiB."""

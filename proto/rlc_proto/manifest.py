@@ -1,5 +1,6 @@
 """What describes a version, as validated Python values. bank.proto documents each field."""
 
+import json
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from google.protobuf import json_format
@@ -137,6 +138,7 @@ class Manifest(Record):
     shared_from: str = ""
     task: str = ""
     skills: tuple[Skill, ...] = Field(default=(), max_length=MAX_SKILLS)
+    template_args: str = ""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -147,6 +149,8 @@ class Manifest(Record):
             raise InvalidInput(f"layer {self.layer} is outside a model of {self.num_layers} blocks")
         if len(self.centre) not in (0, 4 * self.width):
             raise InvalidInput(f"the centre has width {len(self.centre) // 4}, the bank {self.width}")
+        if self.template_args and not _is_object(self.template_args):
+            raise InvalidInput(f"template_args is {self.template_args!r:.60}, and not a JSON object")
         if self.centre and self.skills:
             raise InvalidInput("a version with skills has no centre: each skill's metric has an offset of its own")
         for what, data in (
@@ -167,6 +171,11 @@ class Manifest(Record):
         return 2 if self.skills else 1
 
     @property
+    def cached_bytes(self) -> int:
+        """In a service's memory: keys, their directions, process and result."""
+        return 16 * self.entries * self.width
+
+    @property
     def taught(self) -> bool:
         """Whether any of its entries were."""
         return any(skill.taught for skill in self.skills)
@@ -174,3 +183,10 @@ class Manifest(Record):
     @property
     def centre_vector(self) -> Floats | None:
         return unpack(self.centre, self.width)[0] if self.centre else None
+
+
+def _is_object(text: str) -> bool:
+    try:
+        return isinstance(json.loads(text), dict)
+    except (ValueError, RecursionError):
+        return False

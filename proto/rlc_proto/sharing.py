@@ -12,6 +12,7 @@ from rlc_proto.skills import skill_files
 
 _OF_THE_SOURCE = ("validation", "layer_losses", "uncertainty_threshold", "diagnosis", "alignment", "choice")
 """Notes of origin that were measured on one model, and say nothing of another."""
+_PROMPTING = "system_prompt", "template_args"
 
 
 class Target(Record):
@@ -24,6 +25,7 @@ class Target(Record):
     name: str = ""
     system_prompt: str | None = None
     origin: dict[str, str] = Field(default_factory=dict)
+    template_args: str | None = None
 
 
 def descendant(source: Manifest, target: Target, method: str, side: Manifest | None = None, **changes: Any) -> Manifest:
@@ -37,10 +39,9 @@ def descendant(source: Manifest, target: Target, method: str, side: Manifest | N
     changes |= {"version": 0, "created_at": "", "tags": (), "evaluation": None}
     if side:
         origin.pop("router", None)
-        changes |= {name: getattr(side, name) for name in ("num_layers", "layer", "width", "probe", "system_prompt")}
+        changes |= {name: getattr(side, name) for name in ("num_layers", "layer", "width", "probe", *_PROMPTING)}
         changes |= {"content_hash": "", "dtype": "float32", "shared_from": "", "attachments": skill_files(source)}
-    if target.system_prompt is not None:
-        changes["system_prompt"] = target.system_prompt
+    changes |= {name: getattr(target, name) for name in _PROMPTING if getattr(target, name) is not None}
     name = target.name or source.name
     return source.replace(model=target.model, name=name, parent=source.address, origin=origin, **changes)
 

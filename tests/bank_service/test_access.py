@@ -132,3 +132,13 @@ def test_tls_serves_those_who_trust_its_authority(tmp_path):
         for options in ({}, {"tls": True}):
             with BankClient(endpoints.target, **options) as client, pytest.raises(ServiceUnavailable):
                 client.versions()
+
+
+def test_the_right_to_publish_can_be_checked_without_publishing(guarded):
+    manifest = random_bank().manifest.replace(name="unborn")
+    for token, cause in ((READER, "read-only"), (NARROW, "may not use the namespace org/model/3")):
+        with BankClient(guarded, token=token) as client, pytest.raises(AccessDenied, match=cause):
+            client.check_upload(manifest)
+    with BankClient(guarded, token=WRITER) as client:
+        client.check_upload(manifest)
+        assert client.publish(random_bank(), "unborn").version == 1

@@ -4,20 +4,28 @@ import copy
 
 import pytest
 import torch
+from accelerate.utils import send_to_device
 from peft import LoraConfig, PromptTuningConfig, get_peft_model
 from transformers import AutoModelForCausalLM, Gemma3Config, Gemma3ForConditionalGeneration
 
 from rlc_client import Corrector, InvalidInput, LocalBank
+from rlc_client.engines.transformers import attention
+from rlc_client.engines.transformers.runners import PackedRunner, StackedRunner, UncachedRunner
 from rlc_client.method.steps import Codec
 from tests.support.banks import formula
 from tests.support.models import (
     DEPTH,
     QUESTIONS,
+    RECENT,
+    RECURRENT,
     WIDTH,
+    as_steps,
     assert_naive,
     block_states,
     corrected_logits,
+    naive_steps,
     prompt_ids,
+    recent_model,
     skilled_bank,
     tiny_bank,
     tiny_config,
@@ -27,19 +35,20 @@ from tests.support.models import (
 
 BANK = tiny_bank(scale=20)
 _HYBRID = {"attn_layer_period": 2, "attn_layer_offset": 1, "num_experts": 2, "use_mamba_kernels": False}
+PACKED, STACKED, UNCACHED = PackedRunner.path, StackedRunner.path, UncachedRunner.path
 FAMILIES = {
-    "llama": ({}, True),
-    "qwen2": ({}, True),
-    "qwen3": ({}, True),
-    "mistral": ({"sliding_window": 9}, True),
-    "gemma3_text": ({"sliding_window": 9}, True),
-    "phi3": ({}, True),
-    "gpt2": ({}, True),
-    "mixtral": ({"num_local_experts": 4}, True),
-    "gemma2": ({"sliding_window": 9, "attn_implementation": "eager"}, False),
-    "bloom": ({}, False),  # its blocks return tuples
-    "jamba": (_HYBRID, False),
-    "recurrent_gemma": ({"attention_window_size": 9, "tie_word_embeddings": False}, False),  # it returns no cache
+    "llama": ({}, PACKED),
+    "qwen2": ({}, PACKED),
+    "qwen3": ({}, PACKED),
+    "mistral": ({"sliding_window": 9}, PACKED),
+    "gemma3_text": ({"sliding_window": 9}, PACKED),
+    "phi3": ({}, PACKED),
+    "gpt2": ({}, PACKED),
+    "mixtral": ({"num_local_experts": 4}, PACKED),
+    "gemma2": ({"sliding_window": 9}, PACKED),  # under SDPA, it has no soft cap
+    "bloom": ({}, STACKED),  # its blocks return tuples
+    "jamba": (_HYBRID, STACKED),
+    "recurrent_gemma": ({"attention_window_size": 9, "tie_word_embeddings": False}, UNCACHED),  # it returns no cache
 }
 
 
@@ -53,19 +62,38 @@ def generated(corrector, model, question, budget):
         return model.generate(input_ids=ids, max_new_tokens=budget, do_sample=False)[0, ids.shape[1] :].tolist()
 
 
-def check(model, blocks, packs=True):
+def check(model, blocks, path=PACKED):
     for bank, steps in ((BANK, 2), (skilled_bank(scale=20), 1)):  # random terms keep some families in one step
         corrector = Corrector(model, tiny_tokenizer(), LocalBank(bank))
         answers = assert_naive(corrector, bank, blocks, QUESTIONS, 30, steps)
         assert generated(corrector, model, QUESTIONS[0], 30) == answers[0].token_ids
-    assert corrector.decoder.packs == packs
+    assert corrector.decoder.engine.path == path
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_family_keeps_the_meaning_in_solve_and_in_generate(family):
-    changes, packs = FAMILIES[family]
+    changes, path = FAMILIES[family]
     model = tiny_model(family, **changes)
-    check(model, blocks_of(model), packs)
+    check(model, blocks_of(model), path)
+
+
+@pytest.mark.parametrize("family", RECENT)
+def test_a_recent_family_is_batched_and_keeps_the_meaning(family):
+    model, rows = recent_model(family), []
+    model.register_forward_hook(lambda _module, _inputs, output: rows.append(output.logits.shape[:2].numel()))
+    for bank in (BANK, skilled_bank(scale=20, layer=4)):
+        corrector = Corrector(model, tiny_tokenizer(), LocalBank(bank), batch_size=3)
+        rows.clear()
+        answers = corrector.solve(QUESTIONS, 24)
+        assert 3 in rows and corrector.decoder.engine.path == (STACKED if family in RECURRENT else PACKED)
+        for question, answer in zip(QUESTIONS, answers, strict=True):
+            guess = () if family == "phi3" else answer.token_ids  # a longer pass would have other positions
+            assert as_steps(answer) == naive_steps(model, tiny_tokenizer(), bank, question, 24, None, guess)
+
+
+def test_a_window_that_only_the_cache_keeps_is_found():
+    model = tiny_model("moshi", sliding_window=20, ffn_dim=64)
+    check(model, blocks_of(model), UNCACHED)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -85,6 +113,42 @@ def test_in_bfloat16_every_token_is_the_naive_loops_up_to_rounding(family):
             gaps.append((logits.max(dim=1).values - logits[range(len(logits)), step.token_ids]) / logits.std())
         context, before = context + step.token_ids, len(step.token_ids)
     assert torch.cat(shortfall[1]).mean() < 0.05 < 0.1 < torch.cat(shortfall[0]).mean()
+
+
+@pytest.mark.parametrize("layer", [2, 4])
+def test_a_model_that_trims_its_last_blocks_to_one_token_is_still_read_whole(layer):
+    model, bank = recent_model("gemma4_text"), skilled_bank(scale=20, layer=layer)
+    corrector = Corrector(model, tiny_tokenizer(), LocalBank(bank))
+    assert_naive(corrector, bank, questions=QUESTIONS[:2], steps=1)
+    (outcome,) = corrector.decoder.states([[3, 1, 4, 1]], [DEPTH - 1])
+    assert corrector.decoder.anatomy.trims and len(outcome.states[DEPTH - 1]) == 4
+
+
+def test_accelerates_hook_leaves_the_choice_of_logits_fit_for_the_last_device():
+    """It moves every tensor among the arguments to the first device, here one that nothing else is on."""
+    model = tiny_model()
+
+    def move(_module, arguments, options):
+        return arguments, options | {"logits_to_keep": send_to_device(options.get("logits_to_keep", 0), "meta")}
+
+    model.register_forward_pre_hook(move, with_kwargs=True)
+    corrector = Corrector(model, tiny_tokenizer(), LocalBank(BANK))
+    assert_naive(corrector, BANK, questions=QUESTIONS[:2])
+    assert corrector.decoder.packs
+
+
+def test_a_long_prompt_does_not_pad_the_short_ones_beside_it(tiny, monkeypatch):
+    scores, attend, questions = [], attention._attention, ["7" * 300, *QUESTIONS]
+    expected = Corrector(*tiny, LocalBank(BANK), batch_size=1).solve(questions, 4)
+
+    def counted(queries, keys, *rest):
+        scores.append(len(queries) * queries.shape[2] * keys.shape[2])
+        return attend(queries, keys, *rest)
+
+    monkeypatch.setattr(attention, "_MOST_SCORES", 340**2)
+    monkeypatch.setattr(attention, "_attention", counted)
+    answers = Corrector(*tiny, LocalBank(BANK)).solve(questions, 4)
+    assert [each.token_ids for each in answers] == [each.token_ids for each in expected] and max(scores) <= 340**2
 
 
 def test_the_multimodal_wrapper_is_corrected_in_its_text_blocks_and_refuses_images():
@@ -156,3 +220,5 @@ def test_what_has_no_steps_to_correct_is_refused_by_name(tiny):
     for model, cause in ((prompted, "learned prompt"), (tiny[0].model, "LlamaModel is not"), ("demo", "str is not")):
         with pytest.raises(InvalidInput, match=cause):
             Corrector(model, tiny[1], None)
+    with pytest.raises(InvalidInput, match="XLMWithLMHeadModel"):
+        Corrector(tiny_model("xlm"), tiny[1], None)

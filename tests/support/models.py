@@ -1,5 +1,6 @@
 """Small random models, and the method as its definition reads: no cache, no batch, a full pass for every token."""
 
+import copy
 import string
 from contextlib import ExitStack
 
@@ -59,6 +60,29 @@ def tiny_model(family="llama", seed=0, **changes):
     return AutoModelForCausalLM.from_config(config).eval()
 
 
+_LINEAR = {"linear_num_key_heads": 2, "linear_num_value_heads": 2, "linear_key_head_dim": 8, "linear_value_head_dim": 8}
+_LONG = {"rope_type": "longrope", "short_factor": [1.0] * 4, "long_factor": [2.0] * 4, "rope_theta": 1e4}
+_MAMBA = {"mamba_n_heads": 4, "mamba_d_head": 16, "mamba_d_state": 8, "mamba_chunk_size": 16}
+_GEMMA = {"sliding_window": 9, "num_kv_shared_layers": 2, "layer_types": ["sliding_attention", "full_attention"] * 3}
+_GEMMA |= {"hidden_size_per_layer_input": 4, "vocab_size_per_layer_input": 512}
+RECENT = {
+    "qwen3_5_text": _LINEAR,
+    "qwen3_next": {**_LINEAR, "num_experts": 2, "num_experts_per_tok": 2, "moe_intermediate_size": 16},
+    "gpt_oss": {"num_local_experts": 2, "num_experts_per_tok": 2, "sliding_window": 9},
+    "lfm2": {"layer_types": ["conv", "full_attention"] * 3},
+    "phi3": {"rope_parameters": _LONG, "original_max_position_embeddings": 50, "max_position_embeddings": 512},
+    "gemma2": {"sliding_window": 9, "attn_implementation": "eager", "attn_logit_softcapping": 0.2},
+    "granitemoehybrid": {**_MAMBA, "layer_types": ["mamba", "attention"] * 3, "num_local_experts": 0},
+    "gemma4_text": {**_GEMMA, "global_head_dim": 8},
+    "gemma3n_text": {**_GEMMA, "laurel_rank": 4, "activation_sparsity_pattern": [0.0] * DEPTH},
+}
+RECURRENT = "qwen3_5_text", "qwen3_next", "lfm2", "granitemoehybrid"
+
+
+def recent_model(family):
+    return tiny_model(family, **copy.deepcopy(RECENT[family]))
+
+
 def tiny_bank(scale=4.0, **fields):
     defaults = {"entries": 40, "width": WIDTH, "num_layers": DEPTH, "layer": 2, "settings": {"threshold": -1}}
     return random_bank(scale=scale, **{"model": "tiny", "system_prompt": "Be brief.", **defaults, **fields})
@@ -87,14 +111,20 @@ def layer_states(model, ids, layer):
     return model(torch.tensor([ids]), output_hidden_states=True, use_cache=False).hidden_states[layer + 1][0]
 
 
+def state_in(output):
+    """[tokens, width] of a block's output. Gemma 3n has several streams, and the first is its active one."""
+    state = output if isinstance(output, torch.Tensor) else output[0]
+    return state[0, 0] if state.ndim == 4 else state[0]
+
+
 @torch.no_grad()
 def corrected_logits(model, block, ids, boundary, process, result):
     """[tokens, vocabulary], with `process` on position `boundary` - 1 and `result` on all after it."""
 
     def add(_module, _inputs, output):
-        states = output if isinstance(output, torch.Tensor) else output[0]
-        states[0, boundary - 1] += torch.as_tensor(process).to(states.dtype)
-        states[0, boundary:] += torch.as_tensor(result).to(states.dtype)
+        states = state_in(output)
+        states[boundary - 1] += torch.as_tensor(process).to(states.dtype)
+        states[boundary:] += torch.as_tensor(result).to(states.dtype)
 
     with block.register_forward_hook(add):
         return model(torch.tensor([ids]), use_cache=False).logits[0]
@@ -106,7 +136,7 @@ def skilled_logits(model, blocks, ids, boundary, terms, values, strengths):
 
     def hook(block):
         def add(_module, _inputs, output):
-            states = (output if isinstance(output, torch.Tensor) else output[0])[0]
+            states = state_in(output)
             for role, tokens in enumerate((slice(boundary - 1, boundary), slice(boundary, None))):
                 fixed = terms["gain"][block, role] * torch.as_tensor(values[role]) + terms["bias"][block, role]
                 added = fixed + states[tokens].float() @ terms["down"][block] @ terms["up"][block]
@@ -130,9 +160,9 @@ def newest_question(tokenizer, prompt):
 @torch.no_grad()
 def block_states(model, block, ids):
     seen = []
-    with block.register_forward_hook(lambda _m, _i, out: seen.append(out if isinstance(out, torch.Tensor) else out[0])):
+    with block.register_forward_hook(lambda _m, _i, out: seen.append(state_in(out))):
         model(torch.tensor([ids]), use_cache=False)
-    return seen[0][0]
+    return seen[0]
 
 
 def naive_steps(model, tokenizer, bank, question, max_new_tokens, blocks=None, guess=()):
@@ -145,7 +175,7 @@ def naive_steps(model, tokenizer, bank, question, max_new_tokens, blocks=None, g
     prompt = prompt_ids(tokenizer, question, bank.manifest.system_prompt) if isinstance(question, str) else question
     context, steps, end = list(prompt), [], len(prompt) + max_new_tokens
     while len(context) < end and not (steps and context[-1] == tokenizer.eos_token_id):
-        states = block_states(model, block, context).float()
+        states = block_states(model, block, prompt if bank.manifest.skills else context).float()
         query, asked = states[-len(steps[-1][0]) :].mean(dim=0) if steps else states[-1], None
         if bank.manifest.skills:
             turn = newest_question(tokenizer, list(prompt))

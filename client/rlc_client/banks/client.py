@@ -1,6 +1,7 @@
 """`BankClient`: everything that can be asked of a bank service. It needs no torch."""
 
 import dataclasses
+import logging
 import os
 import time
 import uuid
@@ -13,7 +14,7 @@ from rlc_client.banks.bank import Bank, RemoteBank, resolve, streaming
 from rlc_client.banks.connection import Connection
 from rlc_client.banks.replicas import Replicas
 from rlc_proto import wire
-from rlc_proto.address import Address, check_name
+from rlc_proto.address import LATEST, Address, check_name
 from rlc_proto.bankfile import open_bank_file, write_bank_file
 from rlc_proto.contents import BLOCK_BYTES, Contents, Entries, Part
 from rlc_proto.errors import InvalidInput, ServiceUnavailable
@@ -26,6 +27,8 @@ OnProgress = Callable[[int, int], object]
 """Told how many entries have moved, and how many there are."""
 
 _UPLOAD_PAUSES = (0.25, 1.0)
+
+_log = logging.getLogger(__name__)
 
 
 class BankClient:
@@ -113,12 +116,29 @@ class BankClient:
             manifest=manifest.to_message(pb.Manifest), tags=tags, upload_id=upload_id or uuid.uuid4().hex, expect=expect
         )
         try:
-            return _retrying(lambda: self._upload(header, parts()))
+            stored = _retrying(lambda: self._upload(header, parts()))
         except InvalidInput as error:
             if "must begin with a header" in str(error):  # all that a service from before skills can say
                 wanted = "hold a version with skills" if manifest.skills else "publish on a condition"
                 raise InvalidInput(f"the bank service is too old to {wanted}; upgrade it") from None
             raise
+        if stored.template_args != manifest.template_args:
+            _log.warning(
+                "warning: the bank service is too old to keep template arguments; give the hosts of %s these: %s",
+                *(stored.address, manifest.template_args),
+            )
+        return stored
+
+    def check_upload(self, manifest: Manifest) -> None:
+        """Raises if this token may not publish in that namespace, or the service can't hold that format.
+
+        It asks for a reserved tag, which a service refuses after those checks, and before it writes anything.
+        """
+        try:
+            self.upload(manifest, tuple, tags=[LATEST])
+        except InvalidInput as error:
+            if "is reserved" not in str(error):
+                raise
 
     def _upload(self, header: pb.UploadHeader, parts: Iterable[Part]) -> Manifest:
         # gRPC would swallow an error of `parts`. So a message that the service must refuse goes in place of the

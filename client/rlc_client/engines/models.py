@@ -61,7 +61,8 @@ def model_name(model: Any) -> str:
 
 
 def default_max_new_tokens(model: Any) -> int:
-    return _DEMO_MAX_NEW_TOKENS if model_name(model) == DEMO else MAX_NEW_TOKENS
+    """Of a model, or of its name."""
+    return _DEMO_MAX_NEW_TOKENS if DEMO in (model, model_name(model)) else MAX_NEW_TOKENS
 
 
 def sampled_bytes(path: Path) -> bytes:

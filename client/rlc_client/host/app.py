@@ -22,7 +22,8 @@ from starlette.types import Receive, Scope, Send
 from rlc_client.host import protocol
 from rlc_client.host.loop import Done, Event, Loop, Order
 from rlc_client.host.protocol import Json, Refusal
-from rlc_proto.errors import InvalidInput, RlcError
+from rlc_client.method.reasoning import Thought
+from rlc_proto.errors import OUT_OF_MEMORY, InvalidInput, RlcError, is_out_of_memory
 
 PLAIN_SUFFIX = ":plain"
 MAX_BODY_BYTES = 1 << 20
@@ -172,11 +173,13 @@ async def _answer(
         headers = {"cache-control": "no-cache", "x-accel-buffering": "no"}
         await StreamingResponse(lines(await next_event()), 200, headers, "text/event-stream").stream_response(send)
         return
-    texts = [""] * count
+    texts, thoughts = [""] * count, [""] * count
     while len(ends) < count:
         choice, event = await next_event()
-        texts[choice] += event if isinstance(event, str) else ""
-    await JSONResponse(reply.whole(texts, [ends[choice] for choice in range(count)]))(scope, asyncio.Queue().get, send)
+        if isinstance(event, str):
+            (thoughts if isinstance(event, Thought) else texts)[choice] += event
+    whole = reply.whole(texts, [ends[choice] for choice in range(count)], thoughts)
+    await JSONResponse(whole)(scope, asyncio.Queue().get, send)
 
 
 def _line(data: Json) -> str:
@@ -186,6 +189,8 @@ def _line(data: Json) -> str:
 def _refusal_of(error: Exception) -> Refusal:
     if isinstance(error, RlcError):
         return Refusal(400 if isinstance(error, InvalidInput) else 503, str(error))
+    if is_out_of_memory(error):
+        return Refusal(503, f"the host is {OUT_OF_MEMORY}")
     _log.error("a request failed: %r", error)
     return Refusal(500, "the host failed; its log has the cause")
 

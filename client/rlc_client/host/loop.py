@@ -14,10 +14,11 @@ from rlc_client.method.advisor import Advisor
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.hit_rate import HitRate
 from rlc_client.method.jobs import Job, Outcome
+from rlc_client.method.reasoning import Parting
 from rlc_client.method.sampling import Sampling
 from rlc_client.method.steps import Answer, Message, as_messages
 from rlc_client.method.streaming import Spool
-from rlc_proto.errors import InvalidInput, RlcError
+from rlc_proto.errors import InvalidInput, RlcError, is_out_of_memory
 
 _FOLLOW_SECONDS = 1.0
 _FOLLOW_SHARE = 0.05
@@ -37,7 +38,10 @@ class Done:
 
 
 Event = str | Done | Exception
-"""Text, the empty string first, as a sign that the request was taken; then how it ended."""
+"""Text, the empty string first, as a sign that the request was taken; then how it ended.
+
+In a chat, a thinking model's reasoning comes as Thoughts, without its marks.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,11 @@ class _Work:
     spool: Spool
     prompt_tokens: int
     messages: Sequence[Message]
+    parting: Parting | None
+
+    def write(self, text: str, last: bool = False) -> None:
+        for piece in filter(None, self.parting.push(text, last) if self.parting else [text]):
+            self.order.tell(piece)
 
 
 class Loop:
@@ -106,13 +115,18 @@ class Loop:
                         return
                     command()
                 self._advance()
-            except Exception as error:  # out of memory, say, or a strict host's lookup: the cache can't be trusted
-                _log.error(
-                    "a batch of %d failed: %s", len(self._works), error, exc_info=not isinstance(error, RlcError)
-                )
-                for work in self._works.values():
-                    work.order.tell(error)
-                self._reset()
+            except Exception as error:
+                self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        """A row that does not fit in memory fails alone. After any other fault, the cache can't be trusted."""
+        lost = [number for number in self._works if number not in self._batch] if is_out_of_memory(error) else []
+        lost, known = lost or [*self._works], isinstance(error, RlcError) or is_out_of_memory(error)
+        _log.error("%d of %d answers failed: %s", len(lost), len(self._works), error, exc_info=not known)
+        for number in lost:
+            self._works.pop(number).order.tell(error)
+        if not self._works:
+            self._reset()
 
     def _reset(self) -> None:
         """Also gives back the cache, which is as large as its longest row has made it."""
@@ -124,16 +138,8 @@ class Loop:
         corrector = self._corrector
         try:
             self._follow()
-            advisor, spool = (
-                self._advisor if order.use_bank else self._plain,
-                Spool(corrector.decoder.codec.decode, order.stop),
-            )
-
-            def on_token(token: int) -> None:
-                if text := spool.push(token):
-                    order.tell(text)
-
-            job, messages = self._job(order, on_token)
+            advisor, codec = self._advisor if order.use_bank else self._plain, corrector.decoder.codec
+            job, messages = self._job(order, lambda token: work.write(work.spool.push(token)))
             if (length := len(job.context)) > self._max_prompt_tokens:
                 raise InvalidInput(f"the prompt has {length} tokens; this host takes {self._max_prompt_tokens}")
             number = self._batch.add(job, advisor.steering)
@@ -141,7 +147,10 @@ class Loop:
             order.tell(error)
             return
         advisor.expect(number, messages, job.context)
-        self._works[number] = _Work(order, advisor, spool, length, messages)
+        parting = (
+            Parting(codec.thinks, codec.is_thinking(job.context)) if codec.thinks and order.prompt is None else None
+        )
+        work = self._works[number] = _Work(order, advisor, Spool(codec.decode, order.stop), length, messages, parting)
         order.tell("")
 
     def _job(self, order: Order, on_token: Callable[[int], None]) -> tuple[Job, Sequence[Message]]:
@@ -183,8 +192,7 @@ class Loop:
 
     def _finish(self, outcome: Outcome) -> None:
         work = self._works.pop(outcome.job)
-        if text := work.spool.flush():
-            work.order.tell(text)
+        work.write(work.spool.flush(), last=True)
         bank = work.advisor.bank.address if work.advisor.bank else None
         answer = work.advisor.finish(outcome)
         if self._recorder:

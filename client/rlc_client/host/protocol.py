@@ -153,12 +153,13 @@ class ChatRequest(Request):
     messages: list[_Turn] = Field(min_length=1)
     tools: list[_Tool] | None = None
     chat_template_kwargs: dict[str, Any] | None = None
+    reasoning_effort: str | None = Field(None, max_length=16)
 
     def turns(self) -> list[Message]:
         return [turn.for_template() for turn in self.messages]
 
     def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
-        variables = dict(self.chat_template_kwargs or {})
+        variables = self.model_dump(include={"reasoning_effort"}, exclude_none=True) | (self.chat_template_kwargs or {})
         if self.tools and takes_tools:
             variables["tools"] = [tool.model_dump() for tool in self.tools]
         elif self._callable_tools():

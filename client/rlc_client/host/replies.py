@@ -8,6 +8,7 @@ from typing import Any
 
 from rlc_client.host.loop import Done
 from rlc_client.host.tools import message_of
+from rlc_client.method.reasoning import Thought
 
 Json = dict[str, Any]
 
@@ -22,8 +23,11 @@ class Reply:
         self._tools, self._choices_a_prompt = tools, choices_a_prompt
         self._held = defaultdict[int, str](str)
 
-    def whole(self, texts: Sequence[str], ends: Sequence[Done]) -> Json:
+    def whole(self, texts: Sequence[str], ends: Sequence[Done], thoughts: Sequence[str] = ()) -> Json:
         choices = [self._choice(n, text, end) for n, (text, end) in enumerate(zip(texts, ends, strict=True))]
+        for choice, thought in zip(choices, thoughts, strict=False):
+            if thought:
+                choice["message"] |= _reasoning(thought)
         return {**self._head, "object": self._WHOLE, "choices": choices, "usage": self._usage(ends)}
 
     def chunk(self, choice: int, event: str | Done) -> Json:
@@ -33,6 +37,8 @@ class Reply:
                 call["index"] = index
             delta.pop("role", None)
             return self._chunk([{"index": choice, "delta": delta, **_ending(event, "tool_calls" in delta)}])
+        if isinstance(event, Thought):
+            return self._chunk([{"index": choice, "delta": _reasoning(event), "finish_reason": None}])
         delta = {"content": "" if self._tools else event} if event else {"role": "assistant", "content": ""}
         self._held[choice] += event if self._tools else ""
         return self._chunk([{"index": choice, "delta": delta, "finish_reason": None}])
@@ -65,6 +71,11 @@ class TextReply(Reply):
 
     def _choice(self, number: int, text: str, end: Done) -> Json:
         return {"index": number, "text": text, "logprobs": None, **_ending(end, False)}
+
+
+def _reasoning(text: str) -> Json:
+    """Under vLLM's name for it, and under DeepSeek's and llama.cpp's."""
+    return {"reasoning": text, "reasoning_content": text}
 
 
 def _ending(end: Done, calls: bool) -> Json:

@@ -7,13 +7,19 @@ from collections.abc import Collection
 from typing import Any
 
 _TAGGED = re.compile(r"<tool_call>(.*?)(?:</tool_call>|\Z)", re.DOTALL)
+_ADDRESSED = re.compile(r"(?:<\|channel\|>\w+)?\s*to=functions\.([\w.-]+).{0,80}?<\|message\|>(.*)", re.DOTALL)
 
 
 def message_of(text: str, tools: Collection[str]) -> dict[str, Any]:
     """The assistant's message. What is not a well-formed call of one of `tools` stays text.
 
-    Calls are JSON between <tool_call> tags (Qwen, Hermes), or are the whole answer (Llama 3, Mistral).
+    Calls are JSON between <tool_call> tags (Qwen, Hermes), are the whole answer (Llama 3, Mistral), or are a message
+    to the function (gpt-oss).
     """
+    if (sent := _ADDRESSED.search(text)) and (
+        call := _calls(f'{{"name": "{sent[1]}", "arguments": {sent[2]}}}', tools)
+    ):
+        return {"role": "assistant", "content": text[: sent.start()].strip() or None, "tool_calls": call}
     tagged = _TAGGED.findall(text)
     calls = [_calls(part, tools) for part in tagged or [text]] if tools else []
     if not calls or not all(calls):

@@ -4,6 +4,7 @@ Its output equals that of a loop which prefills a clean context before every ste
 and answers end, and when the bank is asked. A runner does the computing.
 """
 
+import logging
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -13,9 +14,12 @@ from rlc_client.method.course import Course
 from rlc_client.method.engine import Row, Runner, check_context
 from rlc_client.method.jobs import Job, Outcome, Steering
 from rlc_client.method.steps import Answer, Codec, Step
+from rlc_proto.errors import OUT_OF_MEMORY, is_out_of_memory
 from rlc_proto.retrieval import Lookup
 
 TOKENS_A_PASS = 1024
+
+_log = logging.getLogger(__name__)
 
 
 class Batch:
@@ -42,6 +46,9 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self._runner.rows) + len(self._waiting)
+
+    def __contains__(self, number: int) -> bool:
+        return any(row.number == number for row in (*self._runner.rows, *self._waiting))
 
     @property
     def running(self) -> list[int]:
@@ -80,9 +87,24 @@ class Batch:
         return self._outcome(row)
 
     def advance(self) -> list[Outcome]:
-        """Rows gain a token: on transformers, all that run. Returns the outcomes of those that this finishes."""
-        self._admit()
-        return self._accept(self._runner.advance())
+        """Rows gain a token: on transformers, all that run. Returns the outcomes of those that this finishes.
+
+        If memory runs out there, half of the rows wait from then on. A row that does not fit alone leaves the batch,
+        and the error is raised.
+        """
+        try:
+            self._admit()
+            tokens = self._runner.advance()
+        except (MemoryError, RuntimeError) as error:
+            rows = sorted(self._runner.rows, key=lambda row: row.number)
+            if not (is_out_of_memory(error) and self._runner.clear()) or len(rows) < 2:
+                raise
+            self._size = len(rows) // 2
+            self._runner.open(self._size, self._record)
+            self._waiting.extendleft(reversed(rows))
+            _log.warning("warning: going on with %d answers at a time, as it ran %s", self._size, OUT_OF_MEMORY)
+            return []
+        return self._accept(tokens)
 
     def predict(self) -> Array:
         """The raw logits [rows, vocabulary] of each row's next token."""
@@ -112,7 +134,8 @@ class Batch:
         while self._waiting and len(runner.rows) < self._size and room > 0:
             if bounded and runner.rows and not runner.holds([*runner.rows, self._waiting[0]]):
                 return
-            runner.admit(row := self._waiting.popleft())
+            runner.admit(row := self._waiting[0])
+            self._waiting.popleft()
             room -= len(row.ids) - row.fed
 
     def _append(self, row: Row, token: int) -> None:
@@ -146,7 +169,8 @@ class Batch:
             self._close_step(row)
         written = row.ids[len(row.job.context) :]
         cut_off = bool(written) and self._spent(row) and written[-1] not in self._codec.stop_ids
-        answer = Answer(self._codec.decode(written), written, row.steps, cut_off)
+        thinking = self._codec.is_thinking(row.job.context)
+        answer = Answer(self._codec.decode(written), written, row.steps, cut_off, began_thinking=thinking)
         return Outcome(row.number, answer, self._runner.recorded(row))
 
 

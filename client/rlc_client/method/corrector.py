@@ -28,8 +28,9 @@ if TYPE_CHECKING:
 class Corrector:
     """Looks up the model's state in `bank`, and adds what it finds to each reasoning step.
 
-    Keywords override the bank's own settings and prompt. If the version carries a router, that decides for each
-    problem whether the bank is used, unless `use_router` is off. With no bank, this is the plain model.
+    Keywords override the bank's own settings, prompt and chat template arguments. If the version carries a router,
+    that decides for each problem whether the bank is used, unless `use_router` is off. With no bank, this is the
+    plain model.
     Raises ModelMismatch if the bank was built for another model. `hit_rate` tells how often the present version
     steps in; if it rarely does, a warning with the likely cause is logged.
 
@@ -53,10 +54,12 @@ class Corrector:
         batch_size: int = BATCH_SIZE,
         strict: bool = False,
         deadline: float | None = None,
+        template_args: Mapping[str, Any] | None = None,
     ) -> None:
         if deadline is not None and not deadline > 0:
             raise InvalidInput(f"the deadline is {deadline} s; it must be more than 0")
-        self.decoder = model if isinstance(model, Decoder) else Decoder(model, tokenizer, batch_size)
+        given = model if isinstance(model, Decoder) else Decoder(model, tokenizer, batch_size)
+        self.decoder = self._given = given.with_template_args(template_args or {})
         self._overrides = {
             "top_k": top_k,
             "threshold": threshold,
@@ -77,14 +80,15 @@ class Corrector:
 
     def _take(self, bank: Bank | None) -> None:
         if bank:
-            check_fit(self.decoder, bank.manifest)
+            check_fit(self._given, bank.manifest)
+        decoder = self._given.under(bank.manifest if bank else None)
         router = load_router(bank, self.decoder.engine.device) if bank and self._use_router else None
         self._skills = load_skills(bank) if bank else ()
         self.settings = (bank.manifest.settings if bank else Settings()).override(**self._overrides)
         if bank:
-            check_hit_rate(self.decoder, bank, self.settings.threshold)
+            check_hit_rate(self._given, bank, self.settings.threshold)
         self.system_prompt = choose_system_prompt(self._system_prompt, bank.manifest if bank else None)
-        self.bank, self.router = bank, router
+        self.decoder, self.bank, self.router = decoder, bank, router
         self.hit_rate = HitRate(bank.manifest, self.settings, self.decoder.codec) if bank else None
         self._asked = bank.within(self._deadline) if bank and self._deadline else bank
 

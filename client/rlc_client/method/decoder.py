@@ -1,6 +1,8 @@
 """A model on its engine, with its tokenizer: ready to decode."""
 
-from collections.abc import Callable, Iterator, Sequence
+import copy
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,6 +14,7 @@ from rlc_client.method.engine import Engine
 from rlc_client.method.jobs import Job, Outcome, Steering
 from rlc_client.method.steps import Codec, Question
 from rlc_proto.errors import InvalidInput
+from rlc_proto.manifest import Manifest
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats
 
@@ -39,6 +42,19 @@ class Decoder:
         self.packs = self.engine.packs
         self.batch_size = batch_size
         self.context_limit = self.engine.context_limit
+
+    def with_template_args(self, args: Mapping[str, Any]) -> "Decoder":
+        """The same model, with these arguments for its chat template on top of those that it has."""
+        if (joined := {**self.codec.template_args, **args}) == self.codec.template_args:
+            return self
+        other = copy.copy(self)
+        other.codec = self.codec.with_args(joined)
+        return other
+
+    def under(self, manifest: Manifest | None) -> "Decoder":
+        """With a version's template arguments, where it has none of that name."""
+        stored = json.loads(manifest.template_args) if manifest and manifest.template_args else {}
+        return self.with_template_args({**stored, **self.codec.template_args})
 
     @property
     def anatomy(self) -> "Anatomy":
@@ -91,7 +107,7 @@ class Decoder:
         record: Sequence[int],
         around_a_pass: Callable[[], AbstractContextManager[None]],
     ) -> Iterator[Outcome]:
-        batch = self.batch(min(self.batch_size if self.packs else 1, len(jobs)), record)
+        batch = self.batch(min(self.batch_size if self.engine.batches else 1, len(jobs)), record)
         for job in jobs:
             batch.add(job, steering)
         with around_a_pass():

@@ -82,6 +82,10 @@ class Runner(ABC):
         """Whether the cache has room for all their tokens. If not, the youngest waits."""
         return True
 
+    def clear(self) -> bool:
+        """After a call that ran out of memory: releases every row and the cache, if it can, and says whether it did."""
+        return False
+
     def share(self, beginning: Sequence[int]) -> None:  # noqa: B027
         """A hint: the rows to come begin with these tokens."""
 
@@ -103,8 +107,10 @@ class Engine(ABC):
     context_limit: int
     stop_ids: Sequence[int] = ()
     """Besides the tokenizer's."""
-    packs = True
+    batches = True
     """Whether several rows share a forward call."""
+    packs = True
+    """Whether they do so for their contexts too."""
     shortcut = False
     """Whether it undoes a step's corrections without running the blocks up to the layer, if it has a choice."""
     quantised = False

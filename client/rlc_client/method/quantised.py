@@ -62,7 +62,7 @@ def check_hit_rate(decoder: Decoder, bank: Bank, threshold: float) -> None:
         return
     checked.add(name)
     try:
-        drift = _kept_drift(decoder, bank)
+        drift = _kept_drift(decoder.under(manifest), bank)
     except (RlcError, OSError) as error:
         _log.warning("warning: bank %s was not checked against this quantised model: %s", bank.address, error)
         return

@@ -1,13 +1,19 @@
 """Text as the method sees it: a prompt, then steps that end at a blank line."""
 
+import copy
 import inspect
+import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 from jinja2 import TemplateError
 
+from rlc_client.method.reasoning import HARMONY, form_of, split_reasoning
 from rlc_client.method.turns import MARK, Turn, Turns
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
@@ -15,7 +21,11 @@ from rlc_proto.manifest import Manifest
 SYSTEM_PROMPT = "Solve the problem step by step, with a blank line between steps. End with the answer in \\boxed{}."
 MAX_STEP_TOKENS = 512
 MAX_NEW_TOKENS = 4096
+TODAY = "2026-01-01"
+"""For a template that writes the date, or keys and cached answers would change at midnight."""
 
+_CLOCK = re.compile(r"""strftime_now\(\s*(["'])(.*?)\1\s*\)""")
+"""Its calls are replaced in a template's text, since transformers passes no function in."""
 _NOT_VARIABLES = "messages", "chat_template", "raise_exception", "strftime_now"
 
 Message = dict[str, Any]
@@ -46,7 +56,8 @@ class Step:
 class Answer:
     """`token_ids` include the end-of-sequence token; `cut_off` means that the budget ran out before it.
 
-    `bank_probability` is the router's, if one was asked.
+    `bank_probability` is the router's, if one was asked. A thinking model's `text` has its `reasoning`, the marks
+    around that, and its `content`. `began_thinking` means that the prompt had the first mark.
     """
 
     text: str
@@ -54,6 +65,15 @@ class Answer:
     steps: list[Step]
     cut_off: bool
     bank_probability: float | None = None
+    began_thinking: bool = False
+
+    @property
+    def reasoning(self) -> str:
+        return split_reasoning(self.text, self.began_thinking)[0]
+
+    @property
+    def content(self) -> str:
+        return split_reasoning(self.text, self.began_thinking)[1]
 
     @property
     def interventions(self) -> int:
@@ -74,6 +94,27 @@ class Codec:
         self.stop_ids: list[int] = [token for token in (tokenizer.eos_token_id, *listed) if token is not None]
         self._has_newline: dict[int, bool] = {}
         self._turns = Turns(self._spell, self.prompt, bool(tokenizer.chat_template))
+        self.template_args: dict[str, Any] = {}
+        self._dated = "strftime_now(" in str(tokenizer.chat_template)
+        self.thinks = form_of(str(tokenizer.chat_template))
+        """The form of its reasoning, if it has any."""
+        marks = [*self.thinks.marks, *["<|constrain|>"] * (self.thinks == HARMONY)] if self.thinks else []
+        self._mark_ids = {token for mark in marks for token in self.encode(mark) if not self._shown([token])}
+
+    def with_args(self, template_args: Mapping[str, Any]) -> "Codec":
+        """One that gives these to the chat template in every prompt. `today` is a date, or "now"."""
+        other = copy.copy(self)
+        other.template_args = dict(template_args)
+        other._turns = Turns(other._spell, other.prompt, bool(self.tokenizer.chat_template))
+        vars(other).pop("_empty_turn", None)
+        other.prompt("?", "")
+        return other
+
+    @property
+    def stored_args(self) -> str:
+        """As a manifest has them."""
+        args = {"today": TODAY, **self.template_args} if self._dated else self.template_args
+        return json.dumps(args, sort_keys=True) if args else ""
 
     def prompt(self, question: Question, system_prompt: str, variables: Mapping[str, Any] | None = None) -> list[int]:
         """The chat template on (system, user), with any `variables` of its own, such as `tools`.
@@ -89,13 +130,51 @@ class Codec:
             messages.insert(0, {"role": "system", "content": system_prompt})
         if not self.tokenizer.chat_template:
             return list(self.tokenizer.encode("".join(f"{message['content']}\n\n" for message in messages)))
-        for name in variables or ():
+        variables = {**self.template_args, **(variables or {})}
+        for name in variables:
             if name in _NOT_VARIABLES or (name not in ("tools", "documents") and name in self._template_settings):
                 raise InvalidInput(f"{name} is not a variable that may be given to the chat template")
         try:
-            return self.encode(self._render(messages, variables or {}))
+            return self.encode(self._render(messages, variables))
         except (TemplateError, TypeError, ValueError) as error:
             raise InvalidInput(f"the model's chat template refuses these messages: {error}") from None
+
+    def is_thinking(self, context: Sequence[int]) -> bool:
+        """Whether a prompt ends by opening the model's reasoning."""
+        return self.thinks is not None and self._spell(context[-32:]).rstrip().endswith(self.thinks.marks[0])
+
+    def turn(self, text: str) -> list[int]:
+        """The tokens of a well-formed turn that says `text` after a prompt of ours, to the one that ends it.
+
+        Reasoning in the text, in any model's form, is put in this one's. Where there is none, it is left empty.
+        """
+        (reasoning, content), form = split_reasoning(text), self.thinks
+        if form is None:
+            return [*self.encode(text if reasoning else content), *self.end_of_turn]
+        opening, prompt = self._empty_turn[0], self.prompt("?", "")
+        if self.is_thinking(prompt):
+            opening = reasoning + form.closing
+        elif reasoning and not self._spell(prompt).rstrip().endswith(form.marks[1]):
+            opening = form.opening + reasoning + form.closing + "".join(form.others[:2])
+        return [*self.encode(opening + content), *self.end_of_turn]
+
+    @property
+    def end_of_turn(self) -> list[int]:
+        return self._empty_turn[1]
+
+    @cached_property
+    def _empty_turn(self) -> tuple[str, list[int]]:
+        """What the template writes between a prompt and the assistant's text, and the token that it ends that with."""
+        asked, said = {"role": "user", "content": "?"}, {"role": "assistant", "content": MARK}
+        if not self.tokenizer.chat_template:
+            return "", self.stop_ids[:1]
+        try:
+            prompt = self._render([asked], self.template_args)
+            before, _, after = self._render([asked, said], self.template_args, unanswered=False).rpartition(MARK)
+        except (TemplateError, TypeError, ValueError):
+            return "", self.stop_ids[:1]
+        ends = [token for token in self.encode(after) if token in self.stop_ids]
+        return before[len(prompt) :] if before.startswith(prompt) else "", (ends or self.stop_ids)[:1]
 
     def bare_prompt(self, prompt: str | Sequence[int]) -> list[int]:
         """Text or tokens to continue, with no template. Text that opens with the first token gets no second one."""
@@ -122,16 +201,21 @@ class Codec:
         """A caller's variable must not reach one of these: `chat_template` would run a template of theirs."""
         return set(inspect.signature(self.tokenizer.apply_chat_template).parameters)
 
-    def _render(self, messages: Sequence[Message], variables: Mapping[str, Any]) -> str:
+    def _render(self, messages: Sequence[Message], variables: Mapping[str, Any], unanswered: bool = True) -> str:
         """Where the template has no system role, that text opens the next turn."""
+        given = {**variables, "add_generation_prompt": unanswered, "tokenize": False}
+        if self._dated:
+            today = str(given.pop("today", TODAY))
+            moment = datetime.now() if today == "now" else datetime.fromisoformat(today)
+            template = self.tokenizer.get_chat_template(tools=given.get("tools"))
+            given["chat_template"] = _CLOCK.sub(lambda call: json.dumps(moment.strftime(call[2])), template)
         try:
-            text = self.tokenizer.apply_chat_template(messages, add_generation_prompt=True, tokenize=False, **variables)
+            return str(self.tokenizer.apply_chat_template(messages, **given))
         except TemplateError:
             if len(messages) < 2 or messages[0].get("role") != "system":
                 raise
             system, first, *rest = messages
             return self._render([{**first, "content": f"{system['content']}\n\n{first['content']}"}, *rest], variables)
-        return str(text)
 
     def question_at(
         self, context: Sequence[int], question: Question, system_prompt: str, variables: Mapping[str, Any] | None = None
@@ -156,6 +240,13 @@ class Codec:
         return list(self.tokenizer.encode(text, add_special_tokens=False))
 
     def decode(self, ids: Sequence[int]) -> str:
+        """Without special tokens, but for those that mark reasoning."""
+        if self._mark_ids.isdisjoint(ids):
+            return self._shown(ids)
+        runs = groupby(ids, self._mark_ids.__contains__)
+        return "".join((self._spell if marks else self._shown)(list(run)) for marks, run in runs)
+
+    def _shown(self, ids: Sequence[int]) -> str:
         return str(self.tokenizer.decode(list(ids), skip_special_tokens=True))
 
     def ends_step(self, step: Sequence[int]) -> bool:

@@ -243,6 +243,7 @@ class Manifest(_message.Message):
     SHARED_FROM_FIELD_NUMBER: _builtins.int
     TASK_FIELD_NUMBER: _builtins.int
     SKILLS_FIELD_NUMBER: _builtins.int
+    TEMPLATE_ARGS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model's name, such as a hub id. With layer, it is the namespace."""
     num_layers: _builtins.int
@@ -275,6 +276,8 @@ class Manifest(_message.Message):
     """
     task: _builtins.str
     """The kinds of output that it was built for, as in "label" or "label+math". Empty if not known."""
+    template_args: _builtins.str
+    """The chat template's arguments that it was built with, as a JSON object: {"enable_thinking": false}. Empty if none."""
     @_builtins.property
     def origin(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """How it was made (recipe, teacher and so on), for people to read."""
@@ -330,10 +333,11 @@ class Manifest(_message.Message):
         shared_from: _builtins.str = ...,
         task: _builtins.str = ...,
         skills: _abc.Iterable[Global___Skill] | None = ...,
+        template_args: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "dtype", b"dtype", "evaluation", b"evaluation", "probe", b"probe", "settings", b"settings", "system_prompt", b"system_prompt"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "attachments", b"attachments", "centre", b"centre", "content_hash", b"content_hash", "created_at", b"created_at", "dtype", b"dtype", "entries", b"entries", "evaluation", b"evaluation", "layer", b"layer", "model", b"model", "name", b"name", "num_layers", b"num_layers", "origin", b"origin", "parent", b"parent", "probe", b"probe", "settings", b"settings", "shared_from", b"shared_from", "skills", b"skills", "system_prompt", b"system_prompt", "tags", b"tags", "task", b"task", "version", b"version", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "attachments", b"attachments", "centre", b"centre", "content_hash", b"content_hash", "created_at", b"created_at", "dtype", b"dtype", "entries", b"entries", "evaluation", b"evaluation", "layer", b"layer", "model", b"model", "name", b"name", "num_layers", b"num_layers", "origin", b"origin", "parent", b"parent", "probe", b"probe", "settings", b"settings", "shared_from", b"shared_from", "skills", b"skills", "system_prompt", b"system_prompt", "tags", b"tags", "task", b"task", "template_args", b"template_args", "version", b"version", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dtype: _TypeAlias = _typing.Literal["dtype"]  # noqa: Y015
     _WhichOneofArgType__dtype: _TypeAlias = _typing.Literal["_dtype", b"_dtype"]  # noqa: Y015
@@ -790,6 +794,7 @@ class ShareTarget(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     SYSTEM_PROMPT_FIELD_NUMBER: _builtins.int
     ORIGIN_FIELD_NUMBER: _builtins.int
+    TEMPLATE_ARGS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model's name."""
     num_layers: _builtins.int
@@ -801,6 +806,8 @@ class ShareTarget(_message.Message):
     name: _builtins.str
     """The bank's name there. Empty: the source's."""
     system_prompt: _builtins.str
+    """Unset: the map's, or the source's."""
+    template_args: _builtins.str
     """Unset: the map's, or the source's."""
     @_builtins.property
     def origin(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
@@ -816,19 +823,24 @@ class ShareTarget(_message.Message):
         name: _builtins.str = ...,
         system_prompt: _builtins.str | None = ...,
         origin: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        template_args: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_layer", b"_layer", "_system_prompt", b"_system_prompt", "layer", b"layer", "system_prompt", b"system_prompt"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_layer", b"_layer", "_system_prompt", b"_system_prompt", "_template_args", b"_template_args", "layer", b"layer", "system_prompt", b"system_prompt", "template_args", b"template_args"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_layer", b"_layer", "_system_prompt", b"_system_prompt", "layer", b"layer", "model", b"model", "name", b"name", "num_layers", b"num_layers", "origin", b"origin", "system_prompt", b"system_prompt", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_layer", b"_layer", "_system_prompt", b"_system_prompt", "_template_args", b"_template_args", "layer", b"layer", "model", b"model", "name", b"name", "num_layers", b"num_layers", "origin", b"origin", "system_prompt", b"system_prompt", "template_args", b"template_args", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__layer: _TypeAlias = _typing.Literal["layer"]  # noqa: Y015
     _WhichOneofArgType__layer: _TypeAlias = _typing.Literal["_layer", b"_layer"]  # noqa: Y015
     _WhichOneofReturnType__system_prompt: _TypeAlias = _typing.Literal["system_prompt"]  # noqa: Y015
     _WhichOneofArgType__system_prompt: _TypeAlias = _typing.Literal["_system_prompt", b"_system_prompt"]  # noqa: Y015
+    _WhichOneofReturnType__template_args: _TypeAlias = _typing.Literal["template_args"]  # noqa: Y015
+    _WhichOneofArgType__template_args: _TypeAlias = _typing.Literal["_template_args", b"_template_args"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__layer) -> _WhichOneofReturnType__layer | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__system_prompt) -> _WhichOneofReturnType__system_prompt | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__template_args) -> _WhichOneofReturnType__template_args | None: ...
 
 Global___ShareTarget: _TypeAlias = ShareTarget  # noqa: Y015
 

@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import llama_cpp
@@ -16,7 +16,7 @@ class GgufTokenizer:
     def __init__(self, weights: Weights) -> None:
         self._weights = weights
         self._piece = cache(self._read_piece)
-        self._formatter = cache(self._compile)
+        self._formatter = lru_cache(8)(self._compile)
         eos, bos = llama_cpp.llama_vocab_eos(weights.vocabulary), llama_cpp.llama_vocab_bos(weights.vocabulary)
         self.eos_token_id = eos if eos >= 0 else None
         self.eos_token, self.bos_token = (
@@ -48,23 +48,27 @@ class GgufTokenizer:
         text = b"".join(self._piece(token, not skip_special_tokens) for token in ids).decode(errors="replace")
         return text.removeprefix(" ") if self._opens_with_space else text
 
+    def get_chat_template(self, tools: object = None) -> str:
+        return str(self._templates["tool_use" if tools and "tool_use" in self._templates else "default"])
+
     def apply_chat_template(
         self,
         conversation: Sequence[Mapping[str, Any]],
         add_generation_prompt: bool = False,
         tokenize: bool = True,
+        chat_template: str | None = None,
         **variables: Any,
     ) -> str | list[int]:
-        name = "tool_use" if variables.get("tools") and "tool_use" in self._templates else "default"
+        template = chat_template or self.get_chat_template(tools=variables.get("tools"))
         try:
-            text: str = self._formatter(name, add_generation_prompt)(messages=conversation, **variables).prompt
+            text: str = self._formatter(template, add_generation_prompt)(messages=conversation, **variables).prompt
         except ValueError as error:  # the template's own raise_exception
             raise TemplateError(str(error)) from None
         return self.encode(text, add_special_tokens=False) if tokenize else text
 
-    def _compile(self, name: str, add_generation_prompt: bool) -> Any:
+    def _compile(self, template: str, add_generation_prompt: bool) -> Any:
         """The template runs in Jinja's sandbox."""
-        return Jinja2ChatFormatter(self._templates[name], self.eos_token, self.bos_token, add_generation_prompt)
+        return Jinja2ChatFormatter(template, self.eos_token, self.bos_token, add_generation_prompt)
 
     def _read_piece(self, token: int, special: bool) -> bytes:
         if not 0 <= token < len(self):

@@ -1,10 +1,13 @@
 """Finds a transformers model's blocks and reaches into them. It knows nothing of banks or steps."""
 
+import inspect
 import sys
 import threading
 import weakref
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -32,8 +35,9 @@ class Anatomy:
         self.config = self.core.config.get_text_config()
         self.num_layers: int = self.config.num_hidden_layers
         self.context_limit: int = getattr(self.config, "max_position_embeddings", None) or sys.maxsize
-        rope = str(getattr(self.config, "rope_parameters", ""))
-        self.positions_depend_on_length = "'longrope'" in rope or "'dynamic'" in rope
+        self.long_beyond = _long_beyond(getattr(self.config, "rope_parameters", None))
+        """A call that goes past so many positions encodes all of them in another way, as Phi-3's long rope does."""
+        self.positions_depend_on_length = self.long_beyond < self.context_limit
         device = self.core.get_input_embeddings().weight.device  # offloaded, its hook moves the tokens for it
         self.device: torch.device = device if device.type != "meta" else torch.device("cpu")
         self.plain_weights = all(type(each) is nn.Parameter and not each.is_meta for each in model.parameters())
@@ -41,8 +45,13 @@ class Anatomy:
         self._modules = list(model.modules())
         self._turn = _turns.setdefault(self.core, threading.RLock())
         self.blocks, output = self._find_blocks()
+        accepted = "logits_to_keep" in inspect.signature(self.core.forward).parameters
+        self.trims = accepted and _state(self._find_blocks(logits_to_keep=1)[1]).shape != _state(output).shape
+        """Asked for the last token's logits, it runs its last blocks on that token alone, as Gemma 4 does."""
         self._extra_outputs = None if isinstance(output, Tensor) else len(output) - 1
-        state = output if isinstance(output, Tensor) else output[0]
+        self._stream: int | None = getattr(self.config, "altup_active_idx", None)
+        """Of the several that Gemma 3n's blocks put out, the one that attention and the MLP read."""
+        state = _state(output) if self._stream is None else _state(output)[self._stream]
         if state.shape[:-1] != (1, 2):
             raise InvalidInput(
                 f"the blocks of {type(self.core).__name__} put out {list(state.shape)} for two tokens, "
@@ -50,18 +59,24 @@ class Anatomy:
             )
         self.width: int = state.shape[-1]
         self.dtype: torch.dtype = state.dtype
+        # An accelerator may multiply float32 in a shorter format.
+        self._tolerance = 0.1 if self.dtype != torch.float32 else 1e-3 if self.device.type == "cpu" else 1e-2
+
+    def agree(self, found: Tensor, wanted: Tensor) -> bool:
+        """Whether they differ only by this model's rounding."""
+        return bool((found.float() - wanted.float()).norm() <= self._tolerance * wanted.float().norm())
 
     def check_context(self, tokens: int, writes: bool = True) -> None:
         check_context(tokens, self.context_limit, writes)
 
-    def _find_blocks(self) -> tuple[nn.ModuleList, Any]:
+    def _find_blocks(self, **options: Any) -> tuple[nn.ModuleList, Any]:
         """The outermost list as long as the model is deep whose last member runs on text; a vision tower's does not."""
         lists = [m for m in self.model.modules() if isinstance(m, nn.ModuleList) and len(m) == self.num_layers]
         outputs: dict[nn.Module, Any] = {}
         with self.evaluating(), ExitStack() as stack, torch.no_grad():
             for blocks in lists:
                 stack.enter_context(blocks[-1].register_forward_hook(lambda m, _, out: outputs.update({m: out})))
-            self.model(input_ids=torch.zeros(1, 2, dtype=torch.long, device=self.device), use_cache=False)
+            self.model(input_ids=torch.zeros(1, 2, dtype=torch.long, device=self.device), use_cache=False, **options)
         for blocks in lists:
             if blocks[-1] in outputs:
                 return blocks, outputs[blocks[-1]]
@@ -82,13 +97,16 @@ class Anatomy:
 
     @contextmanager
     def editing(self, edits: dict[int, Edit]) -> Iterator[None]:
-        """Passes the output of each given block through its edit. The model must run on a batch of one."""
+        """Passes the output of each given block through its edit, with the tokens of all rows side by side."""
+
+        def edited(edit: Edit, state: Tensor) -> Tensor:
+            if (stream := self._stream) is None:
+                return edit(state.flatten(0, 1)).unflatten(0, state.shape[:2])  # type: ignore[no-any-return]
+            return state.select_scatter(edit(state[stream].flatten(0, 1)).unflatten(0, state.shape[1:3]), 0, stream)
 
         def hook(edit: Edit) -> Callable[..., Any]:
             def apply(_module: nn.Module, _inputs: Any, output: Any) -> Any:
-                if isinstance(output, Tensor):
-                    return edit(output[0])[None]
-                return (edit(output[0][0])[None], *output[1:])
+                return edited(edit, output) if isinstance(output, Tensor) else (edited(edit, output[0]), *output[1:])
 
             return apply
 
@@ -98,14 +116,33 @@ class Anatomy:
             yield
 
     @contextmanager
-    def resuming(self, layer: int, states: Tensor) -> Iterator[None]:
-        """Skips the blocks up to `layer` and has that one put out `states` [tokens, width].
+    def resuming(self, layer: int, states: Tensor, skip: bool | None = None) -> Iterator[None]:
+        """Has block `layer` put out `states` [tokens, width]. Those up to it are skipped, if they are `skippable`.
 
         The model's own forward still makes positions and logits, so nothing about them is assumed here.
         """
+        skipped = layer + 1 if (layer < self.skippable if skip is None else skip) else 0
         put_out = self.editing({layer: lambda hidden: states.to(hidden.device, self.dtype)})
-        with put_out, self.skipping(slice(layer + 1)):
+        with put_out, self.skipping(slice(skipped)):
             yield
+
+    @cached_property
+    @torch.no_grad()
+    def skippable(self) -> int:
+        """How many of the first blocks hand on nothing but their output. Some of Gemma 4's lend their keys."""
+        ids, states = torch.tensor([[3, 1, 4]], device=self.device), dict[int, Tensor]()
+
+        def needed(layer: int) -> bool:
+            try:
+                with self.evaluating(), self.resuming(layer, states[layer], skip=True):
+                    return not self.agree(self.model(input_ids=ids, use_cache=False).logits, wanted)
+            except (KeyError, TypeError, ValueError, AttributeError):  # it looked for what a skipped block leaves
+                return True
+
+        with self.evaluating(), self.editing({n: partial(states.setdefault, n) for n in range(self.num_layers)}):
+            wanted = self.model(input_ids=ids, use_cache=False).logits
+        lower = range(self.num_layers - 1)
+        return bisect_left(lower, True, key=needed) if lower and needed(lower[-1]) else self.num_layers
 
     @contextmanager
     def skipping(self, which: slice) -> Iterator[None]:
@@ -133,9 +170,23 @@ class Anatomy:
     def read_out(self, states: Tensor) -> Tensor:
         """[tokens, width] of any block -> logits [tokens, vocabulary]: the final norm, then the head."""
         ids = torch.zeros(1, len(states), dtype=torch.long, device=self.device)
-        with self.evaluating(), self.resuming(self.num_layers - 1, states):
+        with self.evaluating(), self.resuming(self.num_layers - 1, states, skip=True):
             logits: Tensor = self.model(input_ids=ids, use_cache=False).logits[0]
         return logits.float()
+
+
+def _long_beyond(rope: Any) -> int:
+    """`rope` is one set of parameters, or one for each type of block."""
+    if not isinstance(rope, dict):
+        return sys.maxsize
+    if rope.get("rope_type") == "longrope":
+        return int(rope["original_max_position_embeddings"])
+    return min(map(_long_beyond, rope.values()), default=sys.maxsize)
+
+
+def _state(output: Any) -> Tensor:
+    state: Tensor = output if isinstance(output, Tensor) else output[0]
+    return state
 
 
 def _core_of(model: Any) -> Any:

@@ -6,8 +6,9 @@ which is how a finished step's corrections are undone. It plugs in through trans
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from transformers import AttentionInterface
 from rlc_client.engines.transformers.devices import indices
 
 _NAME = "rlc_packed"
+_MOST_SCORES = 1 << 22
+"""For each head, in one call of several spans, or in one that holds them all in memory."""
 
 
 class Span(NamedTuple):
@@ -49,7 +52,8 @@ class Cache:
 
     def fit(self, slots: int, positions: int) -> bool:
         """If its limit asks for that, it becomes a cache of only so many slots. Returns whether it did."""
-        if self.slots * max(positions, *(buffer.shape[2] for buffer in self.buffers.values()), 0) <= self.limit:
+        held = max((buffer.shape[2] for buffer in self.buffers.values()), default=0)
+        if self.slots * max(positions, held) <= self.limit or (self.slots == slots and positions > self.limit / slots):
             return False
         self.slots = slots
         for name in self.buffers:
@@ -91,9 +95,9 @@ class _Group:
         self._query_positions = starts[:, None] + steps
         self._masks: dict[tuple[int | None, torch.dtype], Tensor] = {}
 
-    def mask(self, window: int | None, dtype: torch.dtype) -> Tensor | None:
+    def mask(self, window: int | None, dtype: torch.dtype, always: bool = False) -> Tensor | None:
         """[spans, 1, longest, end], minus infinity where a query may not look. None where causality says it all."""
-        if self.level and self.longest in (1, self.end) and self.end <= (window or self.end):
+        if not always and self.level and self.longest in (1, self.end) and self.end <= (window or self.end):
             return None
         if (window, dtype) not in self._masks:
             distance = self._query_positions[:, None, :, None] - torch.arange(self.end, device=self.slots.device)
@@ -111,14 +115,17 @@ class Pass:
         self.keep = keep
         self.lone_token = spans[0].start if keep and cache.slots == 1 and spans[0].length == 1 else None
         """Its position, if the pass is one token for a cache of one row."""
+        self.caps = True
+        """Whether the model's own attention heeds a soft cap, which transformers' SDPA does not."""
         self._groups: dict[torch.device, list[_Group]] = {}
 
     def groups(self, device: torch.device) -> list[_Group]:
         """Rows that decode one token are kept apart from those that read a prompt."""
         if device not in self._groups:
             groups: list[_Group] = []
-            for _, spans in groupby(self.spans, key=lambda span: span.length == 1):
-                groups.append(_Group(list(spans), groups[-1].tokens.stop if groups else 0, device))
+            for _, alike in groupby(self.spans, key=lambda span: span.length == 1):
+                for spans in _within_bounds(alike):
+                    groups.append(_Group(spans, groups[-1].tokens.stop if groups else 0, device))
             self._groups[device] = groups
         return self._groups[device]
 
@@ -137,11 +144,24 @@ class Pass:
     def installed(self, config: Any) -> Iterator[None]:
         """The model with this config attends through this pass, and as before once the block ends."""
         previous = config._attn_implementation
-        config._attn_implementation, _thread.current = _NAME, self
+        config._attn_implementation, _thread.current, self.caps = _NAME, self, previous != "sdpa"
         try:
             yield
         finally:
             config._attn_implementation, _thread.current = previous, None
+
+
+def _within_bounds(spans: Iterable[Span]) -> Iterator[list[Span]]:
+    """A group pads its spans to the longest, so a long prompt does not take short ones with it."""
+    group: list[Span] = []
+    longest = end = 0
+    for span in spans:
+        longest, end = max(longest, span.length), max(end, span.start + span.length)
+        if group and (len(group) + 1) * longest * end > _MOST_SCORES:
+            yield group
+            group, longest, end = [], span.length, span.start + span.length
+        group.append(span)
+    yield group
 
 
 # Not a ContextVar: a lookup starts gRPC's threads inside a pass, and they would inherit it and pin the whole cache.
@@ -152,29 +172,32 @@ def _attend(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, _mask: Tensor | None = None, **options: Any
 ) -> tuple[Tensor, None]:
     """[1, heads, tokens, head width] each -> [1, tokens, heads, head width]."""
-    if any(options.get(name) is not None for name in ("softcap", "s_aux", "position_bias")):
-        raise NotImplementedError("packed attention has no soft caps, sinks or position biases")
+    if options.get("position_bias") is not None:
+        raise NotImplementedError("packed attention has no position biases")
     current: Pass = _thread.current
     heads, scale = query.shape[1], options.get("scaling")
+    cap, sinks = options.get("softcap") if current.caps else None, options.get("s_aux")
+    fused = cap is None and sinks is None
     window = current.cache.windows[module] = options.get("sliding_window")
-    if current.lone_token is not None:
+    if current.lone_token is not None and fused:
         return _attend_lone(module, current.cache, current.lone_token, window, query, key, value, scale), None
     outputs = []
     for group in current.groups(query.device):
         keys, values = current.extend((module, 0), group, key), current.extend((module, 1), group, value)
         queries = query[0, :, group.tokens].transpose(0, 1).to(keys.dtype)
-        mask = group.mask(window, keys.dtype)
-        if group.longest == 1:
+        mask = group.mask(window, keys.dtype, always=not fused)
+        if group.longest == 1 and fused:
             # Heads that share a key head pose as its queries, so that the cache is read once and never repeated.
             folded = queries.reshape(group.count, keys.shape[1], -1, queries.shape[-1])
             outputs.append(_attention(folded, keys, values, mask, scale, False).reshape(group.count, heads, -1))
-        elif group.level:
+        elif group.level and fused:
             stacked = queries.unflatten(0, (group.count, group.longest)).transpose(1, 2)
             outputs.append(_attention(stacked, keys, values, mask, scale, mask is None).transpose(1, 2).flatten(0, 1))
         else:
             padded = queries.new_zeros(group.count, heads, group.longest, queries.shape[-1])
             padded[group.rows, :, group.columns] = queries
-            outputs.append(_attention(padded, keys, values, mask, scale, False)[group.rows, :, group.columns])
+            attend = partial(_attention, causal=False) if fused else partial(_unfused_attention, cap=cap, sinks=sinks)
+            outputs.append(attend(padded, keys, values, mask, scale)[group.rows, :, group.columns])
     return (torch.cat(outputs) if len(outputs) > 1 else outputs[0].contiguous())[None], None
 
 
@@ -201,12 +224,39 @@ def _attend_lone(
 def _attention(
     queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None, scale: float | None, causal: bool
 ) -> Tensor:
+    if mask is not None and not queries.is_cpu and (times := queries.shape[1] // keys.shape[1]) > 1:
+        # With a mask and shared heads, CUDA has only its math kernel, which holds every score.
+        keys, values = keys.repeat_interleave(times, dim=1), values.repeat_interleave(times, dim=1)
     options: dict[str, Any] = {"scale": scale, "is_causal": causal, "enable_gqa": queries.shape[1] != keys.shape[1]}
     if queries.requires_grad and queries.is_cpu:  # there, the backward pass is several times slower in bfloat16
         with torch.autocast("cpu", enabled=False):
             widened = queries.float(), keys.float(), values.float(), None if mask is None else mask.float()
             return scaled_dot_product_attention(*widened, **options).to(queries.dtype)
     return scaled_dot_product_attention(queries, keys, values, mask, **options)
+
+
+def _unfused_attention(
+    queries: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    mask: Tensor | None,
+    scale: float | None,
+    cap: float | None,
+    sinks: Tensor | None,
+) -> Tensor:
+    """With Gemma 2's soft `cap` on scores, or gpt-oss's `sinks` [heads], which take weight and give no value."""
+    assert mask is not None
+    (spans, heads, _, width), shared, end = queries.shape, keys.shape[1], keys.shape[2]
+    outputs, most = [], max(1, _MOST_SCORES // (4 * spans * end))
+    for some, hidden in zip(queries.split(most, dim=2), mask.split(most, dim=2), strict=True):
+        scores = (some.reshape(spans, shared, -1, width) @ keys.mT).view(spans, heads, -1, end).float()
+        scores = scores * (width**-0.5 if scale is None else scale)
+        scores = (scores if cap is None else cap * (scores / cap).tanh()) + hidden
+        if sinks is not None:
+            scores = torch.cat([scores, sinks.to(scores)[:, None, None].expand(*scores.shape[:3], 1)], dim=-1)
+        weights = scores.softmax(dim=-1)[..., :end].to(values.dtype).reshape(spans, shared, -1, end)
+        outputs.append((weights @ values).view(spans, heads, -1, values.shape[-1]))
+    return torch.cat(outputs, dim=2)
 
 
 AttentionInterface.register(_NAME, _attend)

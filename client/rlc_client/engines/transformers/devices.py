@@ -1,8 +1,11 @@
 """Tensors as the method's arrays. Small values go to an accelerator without waiting for it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import psutil
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -13,6 +16,17 @@ from rlc_proto.vectors import Floats
 
 def indices(values: Sequence[int] | Sequence[Sequence[int]], device: torch.device) -> Tensor:
     return torch.tensor(values, dtype=torch.long, device="cpu").to(device, non_blocking=True)
+
+
+def free_bytes(device: torch.device) -> int:
+    """What could still be allocated there. A device that can't tell is taken to share the main memory."""
+    backend = getattr(torch, device.type, None)
+    if backend and hasattr(backend, "mem_get_info"):
+        return int(backend.mem_get_info(device)[0] + backend.memory_reserved(device) - backend.memory_allocated(device))
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # a container's own limit, unless it is "max"
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
+    return max(0, int(free))
 
 
 class Tensors(Arrays):

@@ -12,7 +12,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from rlc_client.engines.demo import demo_folder
 from rlc_client.engines.models import DEMO, local_path, model_name, short_name
 from rlc_client.engines.transformers.runners import LIMITS, Limits
-from rlc_proto.errors import InvalidInput, first_line
+from rlc_proto.errors import InvalidInput, first_line, is_out_of_memory
 
 
 def load(
@@ -36,16 +36,28 @@ def load(
             **{field: value for field, value in given.items() if field not in limits},
         )
     except (OSError, ValueError, TypeError, RuntimeError, SafetensorError) as error:
-        raise InvalidInput(f"can't load model {name}: {first_line(error)}") from error
+        advice = "; use a narrower --dtype, quantised weights or more devices" * is_out_of_memory(error)
+        raise InvalidInput(f"can't load model {name}: {first_line(error)}{advice}") from error
     model.name_or_path, LIMITS[model] = short_name(name), Limits(**limits)
     return model.eval().requires_grad_(False), tokenizer
 
 
 def model_depth(name: str | Path, trust_remote_code: bool = False) -> int:
     """Its number of blocks, without reading its weights."""
+    config = _part(AutoConfig, name, trust_remote_code).get_text_config()
+    if not hasattr(config, "num_hidden_layers"):
+        raise InvalidInput(f"can't load model {name}: its config gives no number of blocks")
+    return int(config.num_hidden_layers)
+
+
+def config_and_tokenizer(name: str | Path, trust_remote_code: bool = False) -> tuple[Any, Any]:
+    return _part(AutoConfig, name, trust_remote_code), _part(AutoTokenizer, name, trust_remote_code)
+
+
+def _part(kind: Any, name: str | Path, trust_remote_code: bool) -> Any:
     source, options = locate(name, trust_remote_code)
     try:
-        return int(AutoConfig.from_pretrained(source, **options).get_text_config().num_hidden_layers)
+        return kind.from_pretrained(source, **options)
     except (OSError, ValueError, AttributeError) as error:
         raise InvalidInput(f"can't load model {name}: {first_line(error)}") from error
 

@@ -1,9 +1,9 @@
-"""Three ways to feed tokens to a model, each slower and less demanding than the last, with one meaning."""
+"""Four ways to feed tokens to a model, each slower and less demanding than the last, with one meaning."""
 
 import inspect
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from itertools import accumulate
@@ -18,6 +18,7 @@ from rlc_client.engines.transformers import drawing
 from rlc_client.engines.transformers.anatomy import Anatomy, Edit
 from rlc_client.engines.transformers.attention import Cache, Pass, Span
 from rlc_client.engines.transformers.devices import Tensors, indices
+from rlc_client.engines.transformers.stacking import Stack
 from rlc_client.method import corrections
 from rlc_client.method.course import look_up
 from rlc_client.method.engine import Row
@@ -25,7 +26,7 @@ from rlc_client.method.jobs import Job
 
 
 class Limits(NamedTuple):
-    """The tokens that a batch's cache may hold, and that one forward call may read. Only packed rows heed them."""
+    """The tokens that a batch's cache may hold, and that one forward call may read. Only packed rows are cut."""
 
     cache_tokens: float = math.inf
     chunk_tokens: float = 2048
@@ -38,9 +39,12 @@ LIMITS: WeakKeyDictionary[Any, Limits] = WeakKeyDictionary()
 class Runner(SlotRunner):
     """By itself it reads one row a call, and a row whose cache is stale again from its start."""
 
-    def __init__(self, anatomy: Anatomy) -> None:
+    path: str
+    batches = False
+
+    def __init__(self, anatomy: Anatomy, limits: Limits = Limits()) -> None:  # noqa: B008
         super().__init__(anatomy.context_limit)
-        self.anatomy = anatomy
+        self.anatomy, self.limits = anatomy, limits
         self._size = 1
         self._record: Sequence[int] = ()
         self._recorded: WeakKeyDictionary[Row, dict[int, list[Tensor]]] = WeakKeyDictionary()
@@ -48,6 +52,17 @@ class Runner(SlotRunner):
     @abstractmethod
     def feed(self, spans: Sequence[Span], ids: Sequence[int], edits: dict[int, Edit]) -> Tensor:
         """Runs the spans' tokens, packed in `ids`, and returns each span's last logits [spans, vocabulary]."""
+
+    def attended(self) -> Iterable[Tensor]:
+        """Its keys and values, [rows, heads, positions, head width] each."""
+        return ()
+
+    def holds(self, rows: Sequence[Row]) -> bool:
+        return len(rows) * max(len(row.ids) for row in rows) <= self.limits.cache_tokens
+
+    def clear(self) -> bool:
+        self.rows, self.held = [], {}
+        return True
 
     def open(self, size: int, record: Sequence[int]) -> None:
         self._size, self._record = size, record
@@ -71,9 +86,23 @@ class Runner(SlotRunner):
     @torch.no_grad()
     def next_logits(self) -> Tensor:
         for row in self.rows:
-            if row.stale is not None or (row.steps and not row.step and self.anatomy.positions_depend_on_length):
+            if row.stale is not None or self._turns_long(row):
                 row.fed, row.stale = 0, None
-        return torch.cat([self._read([piece]) for piece in unread(self.rows)])
+        return self._read_all(list(self._calls(unread(self.rows))))
+
+    def _turns_long(self, row: Row) -> bool:
+        """Then all its positions are encoded in another way than its cache has them."""
+        return row.fed <= self.anatomy.long_beyond < len(row.ids)
+
+    def _calls(self, pieces: Sequence[Piece]) -> Iterator[Sequence[Piece]]:
+        return ([piece] for piece in pieces)
+
+    def _read_all(self, calls: Sequence[Sequence[Piece]]) -> Tensor:
+        """The logits of every row, in the order of their slots."""
+        parts = [self._read(call) for call in calls]
+        logits = torch.cat(parts) if len(parts) > 1 else parts[0]
+        slots = [piece.row.slot for call in calls for piece in call if piece.last]
+        return logits if slots == sorted(slots) else logits[sorted(range(len(slots)), key=slots.__getitem__)]
 
     def _read(self, pieces: Sequence[Piece]) -> Tensor:
         """The logits of those that end their rows."""
@@ -101,21 +130,26 @@ class PackedRunner(Runner):
     When a corrected step ends, only the blocks above the layer have their cache written again, from kept states.
     """
 
+    path = "packed rows"
+    batches = True
+
     def __init__(self, anatomy: Anatomy, slots: int = 1, limits: Limits = Limits()) -> None:  # noqa: B008
-        super().__init__(anatomy)
+        super().__init__(anatomy, limits)
         self.cache = Cache(slots, limits.cache_tokens)
-        self.context_limit = int(min(self.context_limit, limits.cache_tokens))
-        self._chunk_tokens = limits.chunk_tokens
         self._shared = Row(-1, Job([], 0), None, [])
 
-    def holds(self, rows: Sequence[Row]) -> bool:
-        return len(rows) * max(len(row.ids) for row in rows) <= self.cache.limit
+    def attended(self) -> Iterable[Tensor]:
+        return self.cache.buffers.values()
+
+    def clear(self) -> bool:
+        self.cache, self._shared = Cache(1, self.cache.limit), Row(-1, Job([], 0), None, [])
+        return super().clear()
 
     def share(self, beginning: Sequence[int]) -> None:
-        if self._size * len(beginning) <= self.cache.limit:
+        if self._size * len(beginning) <= self.cache.limit and len(beginning) <= self.anatomy.long_beyond:
             self._shared.ids, self._shared.fed, self.cache.slots = list(beginning), 0, self._size
             with self._no_gradients():
-                for chunk in chunks(unread([self._shared]), self._chunk_tokens):
+                for chunk in self._calls(unread([self._shared])):
                     self._read(chunk)
                 self.cache.copy(0, slice(1, None), len(beginning))
             self.held = dict.fromkeys(range(self._size), beginning)
@@ -131,12 +165,21 @@ class PackedRunner(Runner):
 
     def next_logits(self) -> Tensor:
         self._fit(self.rows)
+        for row in filter(self._turns_long, self.rows):
+            row.fed, row.stale, self.held[row.slot] = 0, None, ()
         with self._no_gradients():
             self._undo([row for row in self.rows if row.stale is not None])
-            logits = [self._read(chunk) for chunk in chunks(unread(self.rows), self._chunk_tokens)]
+            logits = self._read_all(list(self._calls(unread(self.rows))))
         for row in self.rows:
-            self.hold(row)
-        return torch.cat(logits) if len(logits) > 1 else logits[0]
+            if len(row.ids) <= self.anatomy.long_beyond:
+                self.hold(row)
+        return logits
+
+    def _calls(self, pieces: Sequence[Piece]) -> Iterator[Sequence[Piece]]:
+        """Long rows are kept apart and whole, since a call's last position decides how all are encoded."""
+        beyond = self.anatomy.long_beyond
+        yield from chunks([piece for piece in pieces if len(piece.row.ids) <= beyond], self.limits.chunk_tokens)
+        yield from chunks([piece for piece in pieces if len(piece.row.ids) > beyond])
 
     def _fit(self, rows: Sequence[Row]) -> None:
         """A cache at its limit gives up its spare slots."""
@@ -152,7 +195,7 @@ class PackedRunner(Runner):
             by_layer.setdefault(row.course.plan.layer, []).append(Piece(row, row.stale, row.fed - row.stale))
             row.stale = None
         for layer, pieces in by_layer.items():
-            for chunk in chunks(pieces, self._chunk_tokens):
+            for chunk in self._calls(pieces):
                 states = torch.stack([state for piece in chunk for state in piece.states])
                 self.rewrite(_spans(chunk), [token for piece in chunk for token in piece.ids], layer, states)
 
@@ -186,7 +229,7 @@ class PackedRunner(Runner):
             output = anatomy.model(
                 input_ids=indices([ids], anatomy.device),
                 position_ids=indices([positions], anatomy.device),
-                logits_to_keep=indices(wanted, torch.device("cpu")),  # which may index a tensor on any device
+                logits_to_keep=list(wanted),  # accelerate would move a tensor to the first device, away from the last
                 use_cache=False,
             )
         logits: Tensor = output.logits[0]
@@ -196,39 +239,93 @@ class PackedRunner(Runner):
 class SingleRunner(Runner):
     """One row a call, on the model's own attention and cache. A span that starts at 0 starts a new cache."""
 
-    def __init__(self, anatomy: Anatomy) -> None:
-        super().__init__(anatomy)
-        self._caches: dict[int, dict[str, Any]] = {}
+    path = "one row at a time"
+
+    def __init__(self, anatomy: Anatomy, limits: Limits = Limits()) -> None:  # noqa: B008
+        super().__init__(anatomy, limits)
+        self._caches: dict[int, Any] = {}
+        self._cache_name = ""
         self._accepted = inspect.signature(anatomy.core.forward).parameters
+
+    def clear(self) -> bool:
+        self._caches = {}
+        return super().clear()
 
     def feed(self, spans: Sequence[Span], ids: Sequence[int], edits: dict[int, Edit]) -> Tensor:
         (span,) = spans
+        cache = self._caches.pop(span.slot, None)
+        inputs = {self._cache_name: cache} if span.start else {}
+        logits, self._caches[span.slot] = self._forward(spans, [ids], edits, inputs)
+        return logits
+
+    def _forward(
+        self, spans: Sequence[Span], ids: Sequence[Sequence[int]], edits: dict[int, Edit], inputs: dict[str, Any]
+    ) -> tuple[Tensor, Any]:
+        """Of rows of one length: their last logits, and the cache."""
         anatomy = self.anatomy
-        inputs = self._caches.pop(span.slot, {})
-        if not span.start:
-            inputs = {}
         if "logits_to_keep" in self._accepted:
-            inputs["logits_to_keep"] = 1
+            inputs["logits_to_keep"] = [len(ids[0]) - 1] if anatomy.trims else 1
         if "position_ids" in self._accepted:  # a recurrent block's cache can't tell how long the row is
-            inputs["position_ids"] = indices([range(span.start, span.start + span.length)], anatomy.device)
+            inputs["position_ids"] = indices([range(at, at + length) for _, at, length in spans], anatomy.device)
         with anatomy.evaluating(), anatomy.editing(edits):
-            output = anatomy.model(input_ids=indices([ids], anatomy.device), use_cache=True, **inputs)
+            output = anatomy.model(input_ids=indices(ids, anatomy.device), use_cache=True, **inputs)
         names = [name for name in ("cache", "past_key_values", "cache_params", "state") if name in output.keys()]  # noqa: SIM118
         if not names:
             raise NotImplementedError("it returns no cache")
-        self._caches[span.slot] = {names[0]: output[names[0]]}
-        logits: Tensor = output.logits[0, -1:]
-        return logits
+        self._cache_name = names[0]
+        return output.logits[:, -1], output[names[0]]
 
     def move(self, source: int, target: int, _length: int) -> None:
-        self._caches[target] = self._caches.pop(source, {})
+        self._caches[target] = self._caches.pop(source, None)
+
+
+class StackedRunner(SingleRunner):
+    """Each row's context is read alone. Then their caches are stacked, and one call gives all their next tokens."""
+
+    path = "stacked rows"
+    batches = True
+
+    def __init__(self, anatomy: Anatomy, limits: Limits = Limits()) -> None:  # noqa: B008
+        super().__init__(anatomy, limits)
+        self._stack = Stack()
+
+    def attended(self) -> Iterable[Tensor]:
+        return self._stack.attended()
+
+    def clear(self) -> bool:
+        self._stack = Stack()
+        return super().clear()
+
+    def _calls(self, pieces: Sequence[Piece]) -> Iterator[Sequence[Piece]]:
+        if going_on := [piece for piece in pieces if piece.start]:
+            yield sorted(going_on, key=lambda piece: self._stack.place(piece.row.slot))
+        yield from ([piece] for piece in pieces if not piece.start)
+
+    def feed(self, spans: Sequence[Span], ids: Sequence[int], edits: dict[int, Edit]) -> Tensor:
+        if not spans[0].start:
+            self._stack.leave(spans[0].slot)
+            return super().feed(spans, ids, edits)
+        lengths = {span.slot: span.start for span in spans}
+        cache = self._stack.arrange(lengths, [self._caches.pop(slot) for slot in lengths if slot in self._caches])
+        padding = indices([max(lengths.values()) - length for length in lengths.values()], self.anatomy.device)
+        mask = torch.arange(max(lengths.values()) + 1, device=padding.device) >= padding[:, None]
+        inputs = {self._cache_name: cache, "attention_mask": mask.long()}
+        return self._forward(spans, [[token] for token in ids], edits, inputs)[0]
+
+    def move(self, source: int, target: int, _length: int) -> None:
+        self._stack.move(source, target)
+        self._caches.pop(target, None)
+        if source in self._caches:
+            self._caches[target] = self._caches.pop(source)
 
 
 class UncachedRunner(Runner):
     """One row a call, read from its start for every token. It keeps what each edit gave for the earlier ones."""
 
-    def __init__(self, anatomy: Anatomy) -> None:
-        super().__init__(anatomy)
+    path = "the whole context for every token"
+
+    def __init__(self, anatomy: Anatomy, limits: Limits = Limits()) -> None:  # noqa: B008
+        super().__init__(anatomy, limits)
         self._rows: dict[int, tuple[list[int], dict[int, Tensor]]] = {}
 
     def feed(self, spans: Sequence[Span], ids: Sequence[int], edits: dict[int, Edit]) -> Tensor:
@@ -246,7 +343,7 @@ class UncachedRunner(Runner):
         return logits
 
     def move(self, source: int, target: int, _length: int) -> None:
-        self._rows[target] = self._rows.pop(source)
+        self._rows[target] = self._rows.pop(source, ([], {}))
 
 
 def _spans(pieces: Sequence[Piece]) -> list[Span]:
