@@ -50,7 +50,7 @@ def in_rounds(plain: Decoder, rounds: Sequence[Sequence[tuple[str, str]]], syste
 
 def _rows(plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str) -> list[tuple[list[int], list[int]]]:
     codec = plain.codec
-    return [(codec.prompt(q, system_prompt), [*codec.encode(text), *codec.stop_ids[:1]]) for q, text in lessons]
+    return [(codec.prompt(q, system_prompt), codec.turn(text)) for q, text in lessons]
 
 
 def _adapted(plain: Decoder) -> PeftModel:

@@ -38,6 +38,7 @@ class IndexCache:
         self._catalog = catalog
         self._budget = budget
         self._slots: OrderedDict[str, _Slot] = OrderedDict()
+        self._too_large: set[str] = set()
         self._closed = False
         metrics.cache_bytes.set_function(self._size)
         metrics.cache_budget.set(budget)
@@ -46,8 +47,7 @@ class IndexCache:
         """None while the version is loading, or if there is no room for it: then Qdrant is searched."""
         slot = self._slots.get(version.content_id)
         if slot is None:
-            size = 16 * manifest.entries * manifest.width  # keys, their directions, process and result
-            if not self._make_room(size):
+            if not self.could_hold(manifest) or not self._make_room(size := manifest.cached_bytes):
                 return None
             loading = asyncio.ensure_future(asyncio.to_thread(self._load, version, manifest))
             loading.add_done_callback(partial(self._loaded, version))
@@ -57,6 +57,16 @@ class IndexCache:
             slot.used = time.monotonic()
             self._slots.move_to_end(version.content_id)
         return slot.loading.result() if slot.loading.done() and not slot.loading.exception() else None
+
+    def could_hold(self, manifest: Manifest) -> bool:
+        """It warns once of a version that it never can, unless it is meant to hold none."""
+        if manifest.cached_bytes > self._budget > 0 and manifest.address not in self._too_large:
+            self._too_large.add(manifest.address)
+            _log.warning(
+                "warning: %s takes %d MiB in memory and --cache-mb is %d, so its lookups go to Qdrant, which is slower",
+                *(manifest.address, (manifest.cached_bytes >> 20) + 1, self._budget >> 20),
+            )
+        return manifest.cached_bytes <= self._budget
 
     def forget(self, version: Version) -> None:
         self._slots.pop(version.content_id, None)

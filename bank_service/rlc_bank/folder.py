@@ -57,7 +57,7 @@ def announcing(
 
 
 @contextmanager
-def service_of(folder: Path) -> Iterator[Notice]:
+def service_of(folder: Path, cache_bytes: int = Config.cache_bytes) -> Iterator[Notice]:
     """A service started here stays up until the other commands that found it have finished."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while True:
@@ -75,7 +75,8 @@ def service_of(folder: Path) -> Iterator[Notice]:
         time.sleep(0.1)
 
     token = secrets.token_urlsafe()  # so that other users of the machine can't reach the folder through the port
-    with closing(store), serving_in_thread(store, Config(tokens=Tokens.single(token))) as endpoints:
+    config = Config(tokens=Tokens.single(token), cache_bytes=cache_bytes)
+    with closing(store), serving_in_thread(store, config) as endpoints:
         with announcing(folder, endpoints.target, token) as notice:
             try:
                 yield notice

@@ -96,6 +96,9 @@ class Retriever:
             self._served[version.address] = Served(version, manifest, time.monotonic())
         return self._served[version.address]
 
+    def published(self, manifest: Manifest) -> None:
+        self._cache.could_hold(manifest)
+
     def forget(self, version: Version) -> None:
         self._served.pop(version.address, None)
         self._cache.forget(version)

@@ -27,6 +27,7 @@ from rlc_bank.retriever import Retriever
 from rlc_bank.servicer import Servicer
 from rlc_bank.stores import Store
 from rlc_proto.errors import InvalidInput, RlcError, ServiceUnavailable, first_line
+from rlc_proto.limits import CACHE_MB
 from rlc_proto.v1 import bank_pb2_grpc
 from rlc_proto.wire import MESSAGE_OPTIONS, SERVICE_NAME
 
@@ -52,7 +53,7 @@ _log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Config:
     listen: str = "127.0.0.1:0"
-    cache_bytes: int = 4 << 30
+    cache_bytes: int = CACHE_MB << 20
     max_streams: int = 4096
     tokens: Tokens | None = None
     allow_anonymous: bool = False

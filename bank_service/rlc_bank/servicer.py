@@ -147,6 +147,7 @@ class Servicer(BankServiceServicer):
         finally:
             self._uploads -= 1
         manifest = await self._describe(version)
+        self._retriever.published(Manifest.from_message(manifest))
         _log.info("published", extra={"fields": {"address": version.address, "entries": manifest.entries}})
         return manifest
 

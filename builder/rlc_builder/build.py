@@ -6,9 +6,13 @@ from collections.abc import Sequence
 from typing import Literal
 
 from rlc_builder.lessons import lessons_in, unknown_to
-from rlc_builder.recipes.fitted import EPOCHS, Plan, fit_bank, is_fitted, refit, teacher_lessons
+from rlc_builder.recipes.fitted import EPOCHS, Plan, fit_bank, is_fitted, refit, teacher_lessons, usual_layers
+from rlc_builder.recipes.gradients import check_gradients
 from rlc_builder.recipes.paper import recipe as paper
+from rlc_builder.recipes.paper.guiding import guidance_of
+from rlc_builder.recipes.rehearsal import rehearse
 from rlc_builder.teachers import Teacher
+from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.teaching.edits import fitted_part
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.problems import Problem
@@ -16,6 +20,7 @@ from rlc_evaluator.tasks import Task
 from rlc_proto.address import resolve_layer
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
+from rlc_proto.manifest import Manifest, Skill
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +38,8 @@ class Recipe:
     targets: Literal["teacher", "corrected"] = "teacher"
     uncertainty_quantile: float = paper.QUANTILE
     uncertainty_threshold: float | None = None
+    guidance: Literal["before", "after"] | None = None
+    """Where the teacher's note goes: before the accepted steps, by default, or after them, as in the paper."""
 
 
 def build(
@@ -40,9 +47,14 @@ def build(
 ) -> Contents:
     """The unpublished bank. With a `parent`, only the problems that are not in its evidence are taught."""
     if parent:
-        problems, recipe = _new_to(parent, problems), _continuing(parent, recipe)
-        shop = shop.for_task(Task.stored(parent.manifest))
+        problems, recipe = _new_to(parent, problems), continuing(parent, recipe)
+        shop = shop.after(parent.manifest)
     layers = [resolve_layer(layer, shop.decoder.anatomy.num_layers) for layer in recipe.layers]
+    shop = dataclasses.replace(shop, guidance=recipe.guidance or shop.guidance)
+    if recipe.name != "paper":
+        check_gradients(shop.decoder.anatomy)
+        if teacher.name != ReferenceTeacher.name:
+            rehearse(shop, problems, layers_of(recipe, shop.decoder.anatomy.num_layers)[0], extends=bool(parent))
 
     def repaired(layer: int | None) -> Contents:
         layer = max(0, shop.decoder.anatomy.num_layers + paper.LAYER) if layer is None else layer
@@ -69,6 +81,32 @@ def build(
     return refit(shop, parent, plan, lessons) if parent else fit_bank(shop, lessons, plan, {"teacher": teacher.name})
 
 
+def layers_of(recipe: Recipe, depth: int) -> list[int]:
+    """Those that a new bank may come to lie at, from the lowest."""
+    usual = [max(0, depth + paper.LAYER)] if recipe.name == "paper" else usual_layers(depth, recipe.name == "stepwise")
+    return sorted({resolve_layer(layer, depth) for layer in recipe.layers}) or usual
+
+
+def possible_manifests(shop: Workshop, recipe: Recipe, parent: Contents | None = None) -> list[Manifest]:
+    """Of empty banks in the format, and in each of the namespaces, that `build` may come to."""
+    recipe, depth = continuing(parent, recipe), shop.decoder.anatomy.num_layers
+    shape = {
+        "num_layers": depth,
+        "width": shop.decoder.anatomy.width,
+        "skills": [Skill()] * (recipe.name in (None, "best")),
+    }
+    model = parent.manifest.model if parent else shop.decoder.engine.name_or_path
+    return [Manifest.of(model=model, layer=layer, **shape) for layer in layers_of(recipe, depth)]
+
+
+def fitted_problems(parent: Contents | None, problems: Sequence[Problem]) -> list[Problem]:
+    """All that a build works on: a fit takes its parent's too."""
+    if parent is None or not is_fitted(parent.manifest):
+        return list(problems)
+    old = [dataclasses.replace(each.problem, solution=each.text) for each in lessons_in(parent.entries.evidence)]
+    return [*old, *unknown_to(parent, problems)]
+
+
 def task_of(problems: Sequence[Problem], parent: Contents | None = None) -> Task:
     """Told from the golds. A `parent` keeps its own kinds, and gains those that only the new problems bring."""
     if parent is None:
@@ -88,7 +126,10 @@ def _new_to(parent: Contents, problems: Sequence[Problem]) -> list[Problem]:
     return new
 
 
-def _continuing(parent: Contents, recipe: Recipe) -> Recipe:
+def continuing(parent: Contents | None, recipe: Recipe) -> Recipe:
+    """The recipe with what a `parent` decides filled in."""
+    if parent is None:
+        return recipe
     manifest = parent.manifest
     fitted = is_fitted(manifest)
     if fitted and recipe.name == "paper":
@@ -101,4 +142,9 @@ def _continuing(parent: Contents, recipe: Recipe) -> Recipe:
     if threshold is None and "uncertainty_threshold" in manifest.origin:
         threshold = float(manifest.origin["uncertainty_threshold"])
     name = recipe.name or ("best" if manifest.skills else "stepwise" if fitted else "paper")
-    return dataclasses.replace(recipe, name=name, layers=[manifest.layer], uncertainty_threshold=threshold)
+    guidance = recipe.guidance if fitted else guidance_of(manifest)
+    if recipe.guidance not in (None, guidance):
+        raise InvalidInput(f"{manifest.address} was built with --guidance {guidance}, and keeps it")
+    return dataclasses.replace(
+        recipe, name=name, layers=[manifest.layer], uncertainty_threshold=threshold, guidance=guidance
+    )

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 
 from rlc_builder.lessons import step_bounds, step_keys
-from rlc_builder.recipes.paper.guiding import Rewrite, regenerate
+from rlc_builder.recipes.paper.guiding import Rewrite, guidance_of, regenerate
 from rlc_builder.teachers import Consultation, Teacher
 from rlc_builder.workshop import Workshop
 from rlc_client.engines.transformers.queries import first_queries
@@ -24,6 +24,7 @@ def teacher_arm(shop: Workshop, corrector: Corrector, teacher: Teacher) -> Arm:
     """`shop` has the corrector's prompt, and the evaluation's budget."""
     if corrector.bank is None:
         raise InvalidInput("the teacher arm needs --bank, whose hits are its trigger")
+    shop = dataclasses.replace(shop, guidance=guidance_of(corrector.bank.manifest))
 
     def solve(problems: Sequence[Problem], _max_new_tokens: int) -> Iterator[Reply]:
         size = 4 * shop.decoder.batch_size
@@ -34,7 +35,12 @@ def teacher_arm(shop: Workshop, corrector: Corrector, teacher: Teacher) -> Arm:
                 yield from (each.reply(shop) for each in writing if each.finished)
                 writing = [each for each in writing if not each.finished]
 
-    identity = ["teacher", teacher.name, corrector_arm("bank", corrector).identity]
+    identity = [
+        "teacher",
+        teacher.name,
+        corrector_arm("bank", corrector).identity,
+        *["after"] * (shop.guidance == "after"),
+    ]
     return Arm("teacher", identity, solve, _ORACLE if teacher.name == "reference" else "")
 
 

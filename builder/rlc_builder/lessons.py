@@ -2,7 +2,8 @@
 
 import logging
 import random
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
@@ -113,7 +114,7 @@ class Reading:
         return tuple(self.ids[: self.question[0]])
 
 
-def step_bounds(start: int, steps: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
+def step_bounds(start: int, steps: Iterable[Sized]) -> list[tuple[int, int]]:
     """(start, end) of each of these steps, which follow `start` tokens of context."""
     return list(pairwise(accumulate(map(len, steps), initial=start)))
 
@@ -134,7 +135,7 @@ class Reader:
         """Of those that fit in the model's context: each in its frame if it can be, or else alone."""
         codec, limit, readings = self.shop.decoder.codec, self.shop.decoder.context_limit, []
         for number, lesson in enumerate(lessons):
-            answer = [*codec.encode(lesson.text), *codec.stop_ids[:1]]
+            answer = codec.turn(lesson.text)
             for frame in (*frames[number : number + 1], Frame(self.shop.system_prompt)):
                 prompt, question = frame.prompt(codec, lesson.problem.question)
                 if len(prompt) + len(answer) <= limit:
@@ -150,36 +151,87 @@ class Reader:
         return readings
 
     def read(self, readings: Sequence[Reading], layers: Sequence[int], label: str) -> None:
+        """As many as the scratch folder has room for."""
         scratch = self.shop.scratch
-        unread = [r for r in readings if any(self._key(r, layer) not in scratch for layer in layers)]
+        unread = [r for r in readings if not all(self._has(r, layer) for layer in layers)]
         with progress(label, len(readings), len(readings) - len(unread)) as bar:
-            for preamble in dict.fromkeys(reading.preamble for reading in unread):  # which is then read only once
-                alike = [reading for reading in unread if reading.preamble == preamble]
-                for job, _, states in self.shop.decoder.states([reading.ids[:-1] for reading in alike], layers):
-                    for layer in layers:
-                        scratch.put(self._key(alike[job], layer), {"states": states[layer]})
-                    bar.update()
+            for reading, states in self._run(unread, layers) if scratch.room > 0 else ():
+                self._keep(reading, states)
+                bar.update()
+                if scratch.room <= 0:
+                    _log.info("No more states are kept on disk; the others are computed again in each epoch")
+                    break
 
     def states(self, reading: Reading, layer: int) -> Tensor:
         """[tokens - 1, width]: the last token predicts nothing."""
-        if self._key(reading, layer) not in self.shop.scratch:
-            self.read([reading], [layer], "Reading a solution")
-        return self.shop.scratch.get(self._key(reading, layer))["states"]
+        return self.all_states([reading], layer)[0]
+
+    def all_states(self, readings: Sequence[Reading], layer: int) -> list[Tensor]:
+        found = dict(self._each(readings, layer))
+        return [found[reading] for reading in readings]
 
     def keys(self, readings: Sequence[Reading], layer: int) -> Tensor:
         """[steps of all readings, width]. Each rank supplies those of its own readings."""
-        team = self.shop.team
-        parts = [torch.zeros(len(reading.steps), self.shop.decoder.anatomy.width) for reading in readings]
-        for number in team.mine(range(len(readings))):
-            parts[number] = step_keys(self.states(readings[number], layer), readings[number].steps)
-        return team.sum(torch.cat(parts))
-
-    def question_keys(self, readings: Sequence[Reading], layer: int) -> Tensor:
-        """[readings, width]: the mean state of each one's question."""
-        keys = torch.zeros(len(readings), self.shop.decoder.anatomy.width)
-        for number in self.shop.team.mine(range(len(readings))):
-            keys[number] = self.states(readings[number], layer)[slice(*readings[number].question)].float().mean(dim=0)
+        rows = dict(zip(readings, step_bounds(0, [reading.steps for reading in readings]), strict=True))
+        keys = torch.zeros(sum(len(reading.steps) for reading in readings), self.shop.decoder.anatomy.width)
+        for reading, states in self._each(self.shop.team.mine(readings), layer):
+            keys[slice(*rows[reading])] = step_keys(states, reading.steps)
         return self.shop.team.sum(keys)
+
+    def question_keys(self, readings: Sequence[Reading], layer: int, label: str = "") -> Tensor:
+        """[readings, width]: the mean state of each one's question.
+
+        With a `label`, nothing else is wanted of these readings, so their states are not kept.
+        """
+        team, scratch, rows = self.shop.team, self.shop.scratch, {reading: n for n, reading in enumerate(readings)}
+        own, keys = team.mine(readings), torch.zeros(len(readings), self.shop.decoder.anatomy.width)
+        name = digest("questions", self.shop.weights, [(reading.ids, reading.question) for reading in own], layer)
+        if name in scratch:
+            keys[team.rank :: team.size] = scratch.get(name)["keys"]
+            return team.sum(keys)
+        with progress(label, len(own)) if label else nullcontext() as bar:
+            for reading, states in self._each(own, layer, keep=not label):
+                keys[rows[reading]] = states[slice(*reading.question)].float().mean(dim=0)
+                if bar:
+                    bar.update()
+        if label:
+            scratch.put(name, {"keys": keys[team.rank :: team.size]})
+        return team.sum(keys)
+
+    def _each(self, readings: Sequence[Reading], layer: int, keep: bool = True) -> Iterator[tuple[Reading, Tensor]]:
+        """In any order: from the scratch folder, or else from the model."""
+        scratch, unread = self.shop.scratch, []
+        for reading in readings:
+            if self._has(reading, layer):
+                yield reading, torch.cat([scratch.get(key)["states"] for key in self._keys(reading, layer)])
+            else:
+                unread.append(reading)
+        for reading, states in self._run(unread, [layer]):
+            if keep and scratch.room > 0:
+                self._keep(reading, states)
+            yield reading, states[layer]
+
+    def _run(self, readings: Sequence[Reading], layers: Sequence[int]) -> Iterator[tuple[Reading, dict[int, Tensor]]]:
+        groups: dict[tuple[int, ...], list[Reading]] = {}
+        for reading in readings:
+            groups.setdefault(reading.preamble, []).append(reading)
+        for alike in groups.values():  # whose preamble is then read only once
+            for job, _, states in self.shop.decoder.states([reading.ids[:-1] for reading in alike], layers):
+                yield alike[job], states
+
+    def _keep(self, reading: Reading, states: dict[int, Tensor]) -> None:
+        for layer, own in states.items():
+            for key, part in zip(self._keys(reading, layer), own.tensor_split([reading.question[0]]), strict=True):
+                if key not in self.shop.scratch:
+                    self.shop.scratch.put(key, {"states": part})
+
+    def _has(self, reading: Reading, layer: int) -> bool:
+        return self._keys(reading, layer)[1] in self.shop.scratch
+
+    def _keys(self, reading: Reading, layer: int) -> list[str]:
+        """Of its preamble's states, which readings share, and of the rest."""
+        parts = reading.preamble, (reading.question[0], reading.ids)
+        return [digest("part", self.shop.weights, part, layer) for part in parts]
 
     def evidence(self, reading: Reading) -> list[Evidence]:
         """One for each step."""
@@ -203,6 +255,3 @@ class Reader:
         """One for the whole lesson: that of its first step which a teacher corrected, or else of its first."""
         steps = self.evidence(reading)
         return next((item for item in steps if item.guidance), steps[0])
-
-    def _key(self, reading: Reading, layer: int) -> str:
-        return digest("states", self.shop.weights, reading.ids, layer)

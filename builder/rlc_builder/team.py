@@ -58,6 +58,8 @@ def joining() -> Iterator[Team]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Team()
         return
+    if device := own_device():  # or what names no device, such as the neighbour search, would be on the first
+        torch.accelerator.set_device_index(torch.device(device))
     # One rank's share may take hours longer than another's.
     distributed.init_process_group("gloo", timeout=timedelta(days=2))
     try:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from rlc_builder.scratch import Scratch
 from rlc_builder.team import Team
@@ -31,6 +31,8 @@ class Workshop:
     system_prompt: str = SYSTEM_PROMPT
     scratch: Scratch = field(default_factory=Scratch)
     team: Team = field(default_factory=Team)
+    guidance: Literal["before", "after"] = "before"
+    """Where a teacher's note goes, relative to the accepted steps."""
 
     @cached_property
     def weights(self) -> str:
@@ -43,6 +45,10 @@ class Workshop:
     def for_task(self, task: Task) -> "Workshop":
         """Unless it has been given one."""
         return self if self.runner.task else replace(self, runner=replace(self.runner, task=task))
+
+    def after(self, parent: Manifest) -> "Workshop":
+        """With that version's task and template arguments, unless it has been given its own."""
+        return replace(self.for_task(Task.stored(parent)), decoder=self.decoder.under(parent))
 
     def corrector(self, bank: Bank | None) -> Corrector:
         return Corrector.on(self.decoder, bank, system_prompt=self.system_prompt, use_router=False, strict=True)
@@ -60,6 +66,7 @@ class Workshop:
             layer=layer,
             width=anatomy.width,
             system_prompt=self.system_prompt,
+            template_args=self.decoder.codec.stored_args,
             probe=take_probe(self.decoder, layer),
             task=str(self.task),
             **fields,

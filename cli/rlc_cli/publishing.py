@@ -12,6 +12,7 @@ from rlc_cli.options.grading import Grading
 from rlc_cli.options.model import Host
 from rlc_cli.options.place import Place, described
 from rlc_cli.shell import note, report
+from rlc_proto.limits import CACHE_MB
 
 if TYPE_CHECKING:
     from rlc_builder.team import Team
@@ -41,7 +42,7 @@ layers_option = click.option(
 
 @dataclass
 class Job:
-    """The life of one publishing command. The service is reached only at its start and its end."""
+    """The life of one publishing command. The service is not needed while it works."""
 
     host: Host
     place: Place
@@ -66,6 +67,7 @@ class Job:
         """
         from filelock import FileLock, Timeout
 
+        from rlc_builder.needs import room_for_states
         from rlc_builder.scratch import Scratch
         from rlc_builder.team import own_device
         from rlc_builder.workshop import Workshop
@@ -73,7 +75,6 @@ class Job:
         from rlc_client.method.probe import check_fit
         from rlc_client.method.steps import choose_system_prompt
         from rlc_evaluator.journal import digest
-        from rlc_evaluator.tasks import Task
 
         decoder = self.host.load(own_device())
         if self.parent and not foreign:
@@ -86,9 +87,19 @@ class Job:
         except Timeout:
             note(f"Waiting for another build of {self.name}")
         with lock, self.host.running(decoder, grading=grading) as runner:
-            shop = Workshop(decoder, runner, prompt, Scratch(folder), self.team)
-            yield shop.for_task(Task.stored(self.parent.manifest)) if self.parent else shop
+            shop = Workshop(
+                decoder, runner, prompt, Scratch(folder, room_for_states(folder, self.team.size)), self.team
+            )
+            yield shop.after(self.parent.manifest) if self.parent else shop
             shutil.rmtree(folder, ignore_errors=True)
+
+    def check_publishing(self, manifests: Sequence["Manifest"]) -> None:
+        """Raises now what the service would after hours of work, and a teacher's bill."""
+        if self.team.rank == 0:
+            with self.place.connect() as service:
+                for manifest in manifests:
+                    service.check_upload(manifest.replace(name=self.name))
+        self.team.gather(None)
 
     def publish(self, contents: "Contents", as_json: bool) -> None:
         if self.team.rank == 0 and not len(contents.entries):
@@ -107,6 +118,8 @@ class Job:
         if self.team.rank == 0:
             with self.place.connect() as service:
                 manifest = make(service)
+            if self.place.server and (size := manifest.cached_bytes >> 20) >= CACHE_MB:
+                note(f"warning: to keep {manifest.address} in memory, its service needs --cache-mb {size + 1} or more")
             report(as_json, described(manifest) | self.extra, manifest.address)
         self.team.gather(None)
 

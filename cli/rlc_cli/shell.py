@@ -14,7 +14,10 @@ from typing import Any, NoReturn
 
 import click
 
-from rlc_proto.errors import MissingExtra, RlcError
+from rlc_proto.errors import OUT_OF_MEMORY, MissingExtra, RlcError, first_line, is_out_of_memory
+
+SPINS = "3000"
+"""Before an idle OpenMP thread sleeps. Its default, 300,000, holds a busy machine's core while its partner waits."""
 
 _HOSTING = {"torch", "transformers", "accelerate", "gguf", "jinja2", "starlette", "uvicorn"}
 _EVALUATING = {"charset_normalizer", "datasets", "math_verify", "openai", "openpyxl", "pyarrow", "scipy"}
@@ -34,6 +37,9 @@ def run(group: click.Group) -> NoReturn:
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # children only ever exec
     # numpy's threads would spin for 0.1 s after each lookup, on cores that a model on this machine is waiting for.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "24")
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", SPINS)
+        os.environ.setdefault("KMP_BLOCKTIME", "1")  # the same for LLVM's and Intel's OpenMP, in milliseconds
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up as Ctrl-C does
     logging.basicConfig(format="%(message)s")
@@ -57,6 +63,10 @@ def run(group: click.Group) -> NoReturn:
         _fail(str(MissingExtra(f"`{group.name} {sys.argv[1]}`", extra, missing)))
     except (RlcError, OSError, UnicodeError) as error:
         _fail(str(error))
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        _fail(f"{OUT_OF_MEMORY} ({first_line(error)})")
 
 
 def _extra_with(module: str) -> str:

@@ -13,7 +13,7 @@ from rlc_builder.recipes.paper import guiding
 from rlc_builder.recipes.paper.recipe import build_paper
 from rlc_builder.recipes.paper.uncertainty import positions, uncertainty, uncertainty_layers
 from rlc_builder.teachers import Guidance
-from rlc_client import Corrector, LocalBank
+from rlc_client import Corrector, InvalidInput, LocalBank
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.grading import Grade
 from rlc_evaluator.journal import Journal
@@ -153,3 +153,19 @@ def test_the_teacher_arm_asks_exactly_where_the_bank_would_step_in(tiny, grader)
         assert [s.best_similarity for s in ours.answer.steps] == pytest.approx(
             [s.best_similarity for s in theirs.steps], abs=1e-4
         )
+
+
+def test_in_the_papers_order_guidance_follows_the_steps_and_an_extension_keeps_that(tiny):
+    shop, codec = workshop(tiny, Marks(tiny), BUDGET), Decoder(*tiny).codec
+    context = guiding.guided_context(dataclasses.replace(shop, guidance="after"), "7?", codec.encode("a\n\n"), "Halve.")
+    assert tiny[1].decode(context).endswith("7?</s><s>assistant\na\n\nA private hint for the next step:\nHalve.\n\n")
+
+    def built(problems, guidance, parent=None):
+        return build(shop, problems, Coach(), Recipe("paper", [2], uncertainty_threshold=0, guidance=guidance), parent)
+
+    usual, papers = (built(PROBLEMS[:3], guidance) for guidance in (None, "after"))
+    assert [bank.manifest.origin["guidance"] for bank in (usual, papers)] == ["before", "after"]
+    assert not np.allclose(usual.entries.process[0], papers.entries.process[0])
+    assert built(PROBLEMS[3:], None, papers).manifest.origin["guidance"] == "after"
+    with pytest.raises(InvalidInput, match="built with --guidance after"):
+        built(PROBLEMS[3:], "before", papers)

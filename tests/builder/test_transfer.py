@@ -171,7 +171,8 @@ def test_replay_refits_a_fitted_bank_in_the_target(stranger, bank):
     assert trial.diagnosis.agreement > 0.99
 
 
-def test_replay_gives_the_papers_vectors_again_at_any_layer(tiny):
+@pytest.mark.parametrize("guidance", ["before", "after"])
+def test_replay_gives_the_papers_vectors_again_at_any_layer(tiny, guidance):
     """The model can write only tokens that its text turns back into, so the evidence loses nothing."""
     model, tokenizer = copy.deepcopy(tiny[0]), tiny[1]
     allowed = [tokenizer.eos_token_id, *(tokenizer.encode(text)[0] for text in ("1", "2", "3", "4", "a\n\n", "b\n\n"))]
@@ -188,9 +189,8 @@ def test_replay_gives_the_papers_vectors_again_at_any_layer(tiny):
     problems = [Problem(question, "7") for question in QUESTIONS]
 
     def built(layer):
-        whole = build_paper(
-            workshop((model, tokenizer), RightOnceRepaired(), 60), problems, Coach(), layer, threshold=0
-        )
+        shop = workshop((model, tokenizer), RightOnceRepaired(), 60, guidance=guidance)
+        whole = build_paper(shop, problems, Coach(), layer, threshold=0)
         uncut = [row for row, item in enumerate(whole.entries.evidence) if len(item.prefix) < 30]
         return whole.derive(whole.entries.take(uncut), name="math", version=1)
 

@@ -1,15 +1,23 @@
 import dataclasses
+import hashlib
 import json
+import os
 import re
 import subprocess
 import time
+from contextlib import closing
 
 import click
 import numpy as np
 import pytest
+import torch
 
+from rlc_bank.access import Grant, Tokens
+from rlc_bank.server import Config, serving_in_thread
+from rlc_bank.stores.embedded import EmbeddedStore
 from rlc_builder import router
-from rlc_client import InvalidInput
+from rlc_cli import shell
+from rlc_client import AccessDenied, InvalidInput
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.problems import worked_text
 from tests.support.api import completion, scripted_api
@@ -229,3 +237,37 @@ def test_the_demo_runs_on_the_real_model_with_two_hosts():
         ("rlc teach", "2", "right", "right"),
         ("rlc forget", "3", "wrong", "wrong"),
     ]
+
+
+def test_a_token_that_may_not_publish_is_refused_before_the_teacher_is_paid(tiny_folder, train, tmp_path, monkeypatch):
+    secret = "s" * 16
+    tokens = Tokens({hashlib.sha256(secret.encode()).hexdigest(): Grant("narrow", namespaces=("tiny/4",))})
+    monkeypatch.setenv("RLC_TOKEN", secret)
+    monkeypatch.setenv("OPENAI_API_KEY", "key")
+    with (
+        closing(EmbeddedStore(tmp_path / "store")) as store,
+        serving_in_thread(store, Config(tokens=tokens)) as endpoints,
+        scripted_api(lambda _: completion("7")) as (url, received),
+    ):
+        flags = ["--model", tiny_folder, "--problems", train, "--teacher", "m", "--teacher-url", url]
+        with pytest.raises(AccessDenied, match="may not use the namespace tiny/1"):
+            invoke("rlc", "build", *flags, "--name", "math", "--server", endpoints.target)
+    assert not received
+
+
+def test_check_tells_how_a_model_runs(tiny_folder):
+    found = as_json("rlc", "check", "--model", tiny_folder)
+    assert (found["path"], found["exact"], found["gradient_fault"]) == ("packed rows", True, "") and found["cost"] > 0
+
+
+def test_running_out_of_memory_names_what_to_lower(monkeypatch, capsys):
+    group = click.Group(
+        "rlc", commands=[click.Command("grow", callback=lambda: torch.empty(1 << 60, dtype=torch.uint8))]
+    )
+    monkeypatch.setattr("sys.argv", ["rlc", "grow"])
+    monkeypatch.setattr("os.environ", dict(os.environ))
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setenv("RANK", "1")  # so that it leaves the loggers alone
+    with pytest.raises(SystemExit):
+        shell.run(group)
+    assert capsys.readouterr().err.startswith("error: out of memory; lower --batch-size")

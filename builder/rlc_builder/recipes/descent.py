@@ -66,6 +66,8 @@ class Descent(ABC):
                     bar.set_postfix_str(f"loss {loss / min(count, (batch + 1) * LESSONS_A_BATCH):.2f}", refresh=False)
                     bar.update(len(numbers))
                 self._shop.scratch.put(f"{self._name}-{epoch + 1}", self._checkpoint())
+                self._shop.team.gather(None)  # until every rank has that one, a rerun needs the one before
+                self._shop.scratch.discard(f"{self._name}-{epoch}")
 
     @abstractmethod
     def _step(self, numbers: Sequence[int], pace: float) -> float:

@@ -22,7 +22,7 @@ from rlc_builder.teaching.fixing import teach_again
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
-from rlc_evaluator.tasks import REASONED, Task
+from rlc_evaluator.tasks import REASONED
 from rlc_proto.address import resolve_layer
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
@@ -76,14 +76,18 @@ def teacher_lessons(shop: Workshop, problems: Sequence[Problem], teacher: Teache
     return lessons
 
 
+def usual_layers(depth: int, stepwise: bool) -> list[int]:
+    return sorted({int(share * depth) for share in _DEPTHS}) if stepwise else [default_layer(depth)]
+
+
 def fit_bank(shop: Workshop, lessons: Sequence[Lesson], plan: Plan, origin: Mapping[str, str]) -> Contents:
     depth = shop.decoder.anatomy.num_layers
-    layers = sorted({resolve_layer(layer, depth) for layer in plan.layers})
+    layers = sorted({resolve_layer(layer, depth) for layer in plan.layers}) or usual_layers(depth, bool(plan.stepwise))
     recipe = "stepwise" if plan.stepwise else "best"
     notes = {**origin, "recipe": recipe, "lessons": str(len(lessons)), "epochs": str(plan.epochs)}
     if plan.stepwise:
-        return _fit_stepwise(shop, lessons, layers or sorted({int(d * depth) for d in _DEPTHS}), plan, notes)
-    bank = fit_skills(shop, lessons, layers or [default_layer(depth)], plan.epochs, plan.confirm)
+        return _fit_stepwise(shop, lessons, layers, plan, notes)
+    bank = fit_skills(shop, lessons, layers, plan.epochs, plan.confirm)
     return bank.derive(origin={**notes, **bank.manifest.origin})
 
 
@@ -93,11 +97,12 @@ def _fit_stepwise(
     """A share of the lessons is held out for every choice. They join the bank last, with the values they retrieve."""
     reader = Reader(shop)
     training, held = (reader.tokenize(part) for part in carve(lessons))
-    for readings, label in ((training, "Reading solutions"), (held, "Reading held-out solutions")):
-        reader.read(shop.team.mine(readings), layers, label)
-
-    losses = {layer: _pilot(reader, layer, training, held) for layer in layers} if len(layers) > 1 else {}
+    sample = _sample(training, shop.team.size)
+    reader.read(shop.team.mine(held), layers, "Reading held-out solutions")
+    reader.read(shop.team.mine(sample), layers, "Reading a sample of the solutions")
+    losses = {layer: _pilot(reader, layer, sample, held) for layer in layers} if len(layers) > 1 else {}
     layer = clearly_best(layers, lambda candidate: losses.get(candidate, 0))
+    reader.read(shop.team.mine(training), [layer], "Reading solutions")
     likelihood = Likelihood(reader, layer)
     validation = Validation(reader, likelihood, held)
     fitted = Fit(reader, likelihood, training, plan.epochs).run(f"Fitting at block {layer}")
@@ -121,7 +126,7 @@ def refit(shop: Workshop, parent: Contents, plan: Plan, more: Sequence[Lesson] =
 
     What `parent` was taught stays out of the fit, and is taught again afterwards.
     """
-    source, shop = parent.manifest, shop.for_task(Task.stored(parent.manifest))
+    source, shop = parent.manifest, shop.after(parent.manifest)
     origin = {name: value for name, value in source.origin.items() if name == "teacher"}
     if plan.stepwise is None:
         plan = dataclasses.replace(plan, stepwise=not source.skills)
@@ -146,7 +151,7 @@ def retune(shop: Workshop, parent: Contents, lessons: Sequence[Lesson] = ()) -> 
         if not len((fitted := fitted_part(parent)).entries):
             raise InvalidInput(f"all entries of {parent.manifest.address} were taught, and no setting bears on those")
         return graft(retune(shop, fitted, lessons), taught_part(parent))
-    shop, manifest = shop.for_task(Task.stored(parent.manifest)), parent.manifest
+    shop, manifest = shop.after(parent.manifest), parent.manifest
     reader, layer = Reader(shop), manifest.layer
     held = reader.tokenize(lessons or carve(_lessons_of(parent))[1])
     rest = without(parent, [reading.lesson.problem for reading in held])
@@ -169,12 +174,15 @@ def _lessons_of(bank: Contents) -> list[Lesson]:
     return lessons
 
 
-def _pilot(reader: Reader, layer: int, training: Sequence[Reading], held: Sequence[Reading]) -> float:
-    """The held-out loss after a short fit. The sample keeps each reading with the rank that read it."""
-    size = reader.shop.team.size
-    rounds = range(len(training) // size)
-    chosen = sorted(random.Random(0).sample(rounds, min(len(rounds), max(1, _PILOT_LESSONS // size))))
-    sample = [reading for n in chosen for reading in training[n * size : (n + 1) * size]] or list(training)
+def _sample(training: Sequence[Reading], ranks: int) -> list[Reading]:
+    """Each reading stays with the rank that it has among all."""
+    rounds = range(len(training) // ranks)
+    chosen = sorted(random.Random(0).sample(rounds, min(len(rounds), max(1, _PILOT_LESSONS // ranks))))
+    return [reading for n in chosen for reading in training[n * ranks : (n + 1) * ranks]] or list(training)
+
+
+def _pilot(reader: Reader, layer: int, sample: Sequence[Reading], held: Sequence[Reading]) -> float:
+    """The held-out loss after a short fit."""
     likelihood = Likelihood(reader, layer)
     fitted = Fit(reader, likelihood, sample, epochs=1).run(f"Trying block {layer}")
     return Validation(reader, likelihood, held).loss(_as_bank(reader, layer, sample, fitted, {}))

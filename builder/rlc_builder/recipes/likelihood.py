@@ -1,19 +1,25 @@
-"""How likely a lesson's steps are under given corrections. Only the blocks above the layer run."""
+"""How likely a lesson's steps are under given corrections.
+
+Where rows can be packed, only the blocks above the layer run. Any other model runs its own pass for each step.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
+from itertools import accumulate
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
+from torch.utils.checkpoint import checkpoint
 
 from rlc_builder.lessons import Reader, Reading
+from rlc_builder.recipes.gradients import check_gradients
 from rlc_client.engines.transformers.anatomy import Anatomy, Edit
 from rlc_client.engines.transformers.attention import Span
+from rlc_client.engines.transformers.devices import free_bytes
 from rlc_client.engines.transformers.runners import PackedRunner
 from rlc_client.engines.transformers.terms import Term
-from rlc_proto.errors import InvalidInput
 
 _CACHE_BYTES = 4 << 30
 _Addition = Term | Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -24,14 +30,13 @@ class Likelihood:
 
     def __init__(self, reader: Reader, layer: int) -> None:
         anatomy = reader.shop.decoder.anatomy
-        if not reader.shop.decoder.packs:
-            raise InvalidInput(f"values can't be fitted for {type(anatomy.model).__name__}; use --recipe paper")
+        check_gradients(anatomy)
         self._reader = reader
         self._anatomy = anatomy
         self.layer = layer
         # The clean keys and values of a preamble, and of a lesson after it, are kept for as many as fit.
         self._contexts: dict[Hashable, dict[tuple[nn.Module, int], Tensor]] = {}
-        self._room = _CACHE_BYTES
+        self._room = min(_CACHE_BYTES, free_bytes(anatomy.device) // 4)
         self._casts: dict[nn.Linear, nn.Parameter] = {}
 
     def losses(self, readings: Sequence[Reading], additions: Tensor) -> Tensor:
@@ -66,31 +71,55 @@ class Likelihood:
         strengths: tuple[float, float],
     ) -> Tensor:
         device = self._anatomy.device
-        states = [self._reader.states(reading, self.layer).to(device) for reading in readings]
         steps = [(slot, start, end) for slot, reading in enumerate(readings) for start, end in reading.steps]
         spans = [Span(slot, start - 1, end - start) for slot, start, end in steps]
-        ids = [token for slot, start, end in steps for token in readings[slot].ids[start - 1 : end - 1]]
-        targets = [token for slot, start, end in steps for token in readings[slot].ids[start:end]]
+        targets = torch.tensor([token for slot, start, end in steps for token in readings[slot].ids[start:end]])
         owner = torch.tensor([step for step, span in enumerate(spans) for _ in range(span.length)], device=device)
         first = torch.tensor([at == 0 for span in spans for at in range(span.length)], device=device)
 
         process, result = additions.to(device)[owner].chunk(2, dim=1)
-        clean = torch.cat([states[slot][start - 1 : end - 1] for slot, start, end in steps])
         values, roles = torch.where(first[:, None], process, result), (~first).long()
         tokens = values, roles, torch.tensor(strengths, device=device)[roles, None]
 
-        def correct(term: _Addition, hidden: Tensor) -> Tensor:
-            its_values, its_roles, strength = (tensor.to(hidden.device) for tensor in tokens)
+        def correct(term: _Addition, own: slice, hidden: Tensor) -> Tensor:
+            its_values, its_roles, strength = (tensor[own].to(hidden.device) for tensor in tokens)
             with torch.autocast(hidden.device.type, enabled=False):
                 return hidden + (strength * term(hidden, its_values, its_roles)).to(hidden.dtype)
 
-        edits: dict[int, Edit] = {self.layer + block: partial(correct, term) for block, term in terms.items()}
+        def edits(own: slice) -> dict[int, Edit]:
+            """For these of the steps' tokens."""
+            return {self.layer + block: partial(correct, term, own) for block, term in terms.items()}
+
+        if self._reader.shop.decoder.packs and all(len(each.ids) <= self._anatomy.long_beyond for each in readings):
+            return _token_losses(self._packed_logits(readings, spans, edits(slice(None))), targets)
+        parts, ends = [], accumulate(span.length for span in spans)
+        for (slot, start, length), end in zip(spans, ends, strict=True):
+            own = slice(end - length, end)
+            step = partial(self._own_losses, readings[slot].ids[: start + length], edits(own))
+            # Computed again for the backward pass, so that memory holds one step's context and not all.
+            parts.append(checkpoint(step, targets[own], use_reentrant=False))
+        return torch.cat(parts)
+
+    def _packed_logits(self, readings: Sequence[Reading], spans: Sequence[Span], edits: dict[int, Edit]) -> Tensor:
+        states = [each.to(self._anatomy.device) for each in self._reader.all_states(readings, self.layer)]
+        ids = [token for slot, start, length in spans for token in readings[slot].ids[start : start + length]]
+        clean = torch.cat([states[slot][start : start + length] for slot, start, length in spans])
         corrected = edits.pop(self.layer)(clean)
         with self._fast_products():
             runner = self._runner(readings, states)
             with self._anatomy.editing(edits):
-                logits = runner.predict(spans, ids, self.layer, corrected)
-        return cross_entropy(logits.float(), torch.tensor(targets, device=logits.device), reduction="none").cpu()
+                return runner.predict(spans, ids, self.layer, corrected)
+
+    def _own_losses(self, ids: list[int], edits: dict[int, Edit], targets: Tensor) -> Tensor:
+        """Of the step that ends `ids`, whose tokens alone go through the `edits`."""
+        anatomy, start = self._anatomy, len(ids) - len(targets)
+
+        def edit_step(edit: Edit, hidden: Tensor) -> Tensor:
+            return torch.cat([hidden[:start], edit(hidden[start:])])
+
+        with anatomy.evaluating(), anatomy.editing({block: partial(edit_step, each) for block, each in edits.items()}):
+            logits = anatomy.model(input_ids=torch.tensor([ids], device=anatomy.device), use_cache=False).logits
+        return _token_losses(logits[0, start:], targets)
 
     @torch.no_grad()
     def _runner(self, readings: Sequence[Reading], states: Sequence[Tensor]) -> PackedRunner:
@@ -129,6 +158,10 @@ class Likelihood:
                     stack.callback(setattr, linear, "weight", linear.weight)
                     linear.weight = self._casts[linear]
             yield
+
+
+def _token_losses(logits: Tensor, targets: Tensor) -> Tensor:
+    return cross_entropy(logits.float(), targets.to(logits.device), reduction="none").cpu()
 
 
 def fast_products(anatomy: Anatomy) -> AbstractContextManager[object]:

@@ -31,12 +31,16 @@ class Banks:
 
     def built(self, shop: Workshop) -> Bank:
         wanted, training = self.config.bank, self.corpus.training
-        recipe = Recipe(wanted.recipe, [wanted.layer], wanted.epochs)
+        recipe = Recipe(
+            wanted.recipe, [wanted.layer], wanted.epochs, guidance=wanted.guidance if wanted.recipe == "paper" else None
+        )
 
         def make() -> Contents:
             return build(shop, training.problems, self.teacher, recipe)
 
-        inputs = astuple(recipe), self.teacher.name, [astuple(problem) for problem in training.problems]
+        # A bank that was made with the note before the steps keeps its name.
+        chosen = astuple(recipe)[: None if recipe.guidance == "after" else -1]
+        inputs = chosen, self.teacher.name, [astuple(problem) for problem in training.problems]
         return self._once(shop, wanted.name, inputs, make)
 
     def routed(self, shop: Workshop, bank: Bank) -> Bank:

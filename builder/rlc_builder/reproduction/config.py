@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    JsonValue,
     PositiveInt,
     ValidationError,
     field_validator,
@@ -57,6 +58,7 @@ class Model(_Section):
     trust_remote_code: bool = False
     batch_size: PositiveInt = 32
     max_new_tokens: PositiveInt | None = None
+    template_args: dict[str, JsonValue] = {}
 
 
 class Api(_Section):
@@ -77,6 +79,7 @@ class Bank(_Section):
     recipe: Literal["paper", "best", "stepwise"] = "paper"
     layer: int = -4
     epochs: PositiveInt = 3
+    guidance: Literal["before", "after"] = "after"
     address: str | None = None
 
 

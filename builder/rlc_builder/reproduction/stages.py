@@ -68,7 +68,8 @@ class Reproduction:
             prompt = self.corpus.training.instruction if self._given is None else None
             chosen = choose_system_prompt(prompt, self._given.manifest if self._given else None)
             with self.workshop(name) as shop:
-                return work(dataclasses.replace(shop, system_prompt=chosen))
+                decoder = shop.decoder.under(self._given.manifest if self._given else None)
+                return work(dataclasses.replace(shop, system_prompt=chosen, decoder=decoder))
 
         _log.info("Loading %s", name)
         outcome = run()

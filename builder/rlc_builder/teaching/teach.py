@@ -98,7 +98,9 @@ class Course:
             check_fit(decoder, start.manifest)
             if system_prompt not in (None, own := choose_system_prompt(None, start.manifest)):
                 raise InvalidInput(f"{start.manifest.address} has its own system prompt; only a new bank takes one")
-            shop = Workshop(decoder, runner, own)
+            shop = Workshop(decoder.under(start.manifest), runner, own)
+            if decoder.codec.template_args and shop.decoder.codec.stored_args != start.manifest.template_args:
+                raise InvalidInput(f"{start.manifest.address} keeps its own template arguments")
         else:
             # A few problems don't show all of a task's labels, so the prompt lists none.
             prompt = self.task.prompt(()) if system_prompt is None else system_prompt

@@ -43,7 +43,8 @@ def direct(shop: Workshop, bank: Contents, layer: int | None = None) -> Moved:
     """The same vectors, by default at the same distance from the output."""
     anatomy = shop.decoder.anatomy
     shape = {"num_layers": anatomy.num_layers, "width": anatomy.width, "layer": layer}
-    target = Target.of(model=model_name(anatomy.model), system_prompt=shop.system_prompt, **shape)
+    prompting = {"system_prompt": shop.system_prompt, "template_args": shop.decoder.codec.stored_args}
+    target = Target.of(model=model_name(anatomy.model), **prompting, **shape)
     return Moved("direct", Contents(shared(bank.manifest, target), bank.entries, bank.attachments))
 
 

@@ -1,5 +1,6 @@
 """Computes an entry's key, process and result afresh from its evidence, in any model, at any layer."""
 
+import dataclasses
 import logging
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 
 from rlc_builder.lessons import Frame
-from rlc_builder.recipes.paper.guiding import noted_prompt
+from rlc_builder.recipes.paper.guiding import guidance_of, guided_context
 from rlc_builder.recipes.stepwise.values import find_centre, nearest
 from rlc_builder.workshop import Workshop
 from rlc_client.method.steps import Codec
@@ -45,6 +46,7 @@ def replay_keys(
 def replay_differences(shop: Workshop, bank: Contents, layer: int) -> Contents:
     """The paper's vectors, from the stored bad step, guidance and corrected step. Nothing is generated."""
     source, evidence = bank.manifest, bank.entries.evidence
+    shop = dataclasses.replace(shop, guidance=guidance_of(source))
     rows, means = _means(shop, [_entry_spans(shop, item) for item in evidence], layer, "Replaying entries")
     if not rows:
         raise InvalidInput(f"no entry's evidence fits in this model's context of {shop.decoder.context_limit} tokens")
@@ -79,7 +81,7 @@ def _step_tokens(codec: Codec, prefix: str, step: str) -> list[int]:
     """A step without a blank line ended the answer, with a token that its text does not show."""
     before, whole = _written(codec, prefix), _written(codec, prefix + step)
     tokens = whole[len(before) :] if whole[: len(before)] == before else _written(codec, step)
-    return tokens + ([] if "\n\n" in step.lstrip() else codec.stop_ids[:1])
+    return tokens + ([] if "\n\n" in step.lstrip() else codec.end_of_turn)
 
 
 def _question_span(shop: Workshop, item: Evidence) -> _Span:
@@ -99,7 +101,7 @@ def _entry_spans(shop: Workshop, item: Evidence) -> list[_Span]:
     codec = shop.decoder.codec
     key = _key_span(shop, item, _step_tokens(codec, item.prefix, item.bad_step))
     corrected = (*key.ids[: key.end], *_step_tokens(codec, item.prefix, item.corrected_step))
-    guided = (*noted_prompt(shop, item.problem, item.guidance), *_written(codec, item.prefix))
+    guided = tuple(guided_context(shop, item.problem, _written(codec, item.prefix), item.guidance))
     return [
         key,
         _Span(key.ids, key.end - 1, key.end),

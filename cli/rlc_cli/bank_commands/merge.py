@@ -26,6 +26,8 @@ def merge(addresses: tuple[str, ...], name: str, tags: tuple[str, ...], place: P
         note("warning: their centres or prompts differ and the first one's were kept; run `rlc tune` on the result")
     if manifest.skills and len({source.system_prompt for source in sources}) > 1:
         note("Their system prompts differ, and the first one's was kept")
+    if len({source.template_args for source in sources}) > 1:
+        note("warning: their chat template arguments differ, and the first one's were kept")
     if any(file.startswith("router/") for source in sources for file in source.attachments):
         note("warning: routers are not merged; run `rlc router` on the result")
     report(as_json, described(manifest), manifest.address)

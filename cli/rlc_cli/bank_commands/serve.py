@@ -12,6 +12,7 @@ import click
 from rlc_cli.options import Decorator
 from rlc_cli.options.place import data_folder, data_option, prefer_data
 from rlc_cli.shell import say
+from rlc_proto.limits import CACHE_MB
 
 _FILE = click.Path(path_type=Path, exists=True, dir_okay=False)
 
@@ -34,7 +35,7 @@ def _option(name: str, **settings: Any) -> Decorator:
 @_option("--tls-cert", type=_FILE, help="The service's certificate chain, in PEM.")
 @_option("--tls-key", type=_FILE, help="Its private key, in PEM.")
 @_option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics here, without a token.")
-@_option("--cache-mb", type=click.IntRange(0), default=4096, help="Memory for hot versions, in MiB.")
+@_option("--cache-mb", type=click.IntRange(0), default=CACHE_MB, help="Memory for hot versions, in MiB.")
 @_option("--max-streams", type=click.IntRange(1), default=4096, help="Calls and streams open at once.")
 @_option("--drain-seconds", type=click.FloatRange(0), default=25.0, help="How long transfers may go on after SIGTERM.")
 @_option("--log-level", type=click.Choice(["debug", "info", "warning"]), default="info")

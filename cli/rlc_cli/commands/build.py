@@ -1,7 +1,8 @@
 """`rlc build`."""
 
 import dataclasses
-from typing import Any
+import os
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,7 +13,12 @@ from rlc_cli.options.source import Source, source_options
 from rlc_cli.options.tags import tags_option
 from rlc_cli.options.teacher import Tutor, tutor_options
 from rlc_cli.publishing import epochs_option, layers_option, publishing
-from rlc_cli.shell import json_option
+from rlc_cli.shell import json_option, report, table
+from rlc_proto.limits import CACHE_MB
+
+if TYPE_CHECKING:
+    from rlc_builder.build import Recipe
+    from rlc_evaluator.problems import Problem
 
 
 @click.command()
@@ -38,6 +44,13 @@ from rlc_cli.shell import json_option
     "--uncertainty-quantile", type=click.FloatRange(0, 1), help="Steps above it are uncertain. Default: 0.75."
 )
 @click.option("--uncertainty-threshold", type=click.FloatRange(0), help="A fixed threshold instead, in nats.")
+@click.option(
+    "--guidance",
+    type=click.Choice(["before", "after"]),
+    help="Where a teacher's note goes: before the accepted steps (the default), or after them, as in the paper.",
+)
+@click.option("--dry-run", is_flag=True, help="Print what it would take, without loading weights or asking a teacher.")
+@click.option("--force", is_flag=True, help="Go on even if memory or disk seem too small.")
 @tutor_options
 @tags_option
 @place_options
@@ -53,16 +66,24 @@ def build(
     tags: tuple[str, ...],
     place: Place,
     as_json: bool,
+    dry_run: bool,
+    force: bool,
     **choices: Any,
 ) -> None:
     """Build a bank and publish it. A stopped build goes on where it was; under torchrun, ranks share the work."""
-    if not name and not address:
+    if not name and not address and not dry_run:
         raise click.UsageError("give the bank a --name, or --extend one")
     found = grading.reading(source).load(training=True)
     problems = found.problems
     from rlc_builder import build as builder
+    from rlc_builder.needs import Shape, check_room, estimate_needs
+    from rlc_client.folders import cache_folder
 
     chosen = {field: value for field, value in {"name": recipe, **choices}.items() if value is not None}
+    how, paid = builder.Recipe(**chosen), tutor.teacher != "reference"
+    if dry_run:
+        _tell_needs(host, problems, grading, how, tutor, place, address, as_json)
+        return
     with publishing(host, place, address, name, tags) as job, tutor.hired(job.team.size) as teacher:
         grading = grading.told(builder.task_of(problems, job.parent), quietly=job.team.rank > 0)
         if grading.task and host.system_prompt is None and not address:
@@ -70,12 +91,91 @@ def build(
         if recipe == "paper" or choices["targets"] == "corrected":
             teacher.check(problems)
         with job.workshop(grading=grading) as shop:
-            contents = builder.build(shop, problems, teacher, builder.Recipe(**chosen), job.parent)
+            job.check_publishing(builder.possible_manifests(shop, how, job.parent))
+            if not force:
+                anatomy, budget = shop.decoder.anatomy, shop.runner.max_new_tokens
+                shape, whole = (
+                    Shape.of(anatomy.core, anatomy.dtype, anatomy.device),
+                    builder.continuing(job.parent, how),
+                )
+                every = builder.fitted_problems(job.parent, problems)
+                needs = estimate_needs(shape, shop.decoder.codec, every, shop.task, whole, paid, budget, job.team.size)
+                check_room(needs, cache_folder("builds"), place.folder)
+            contents = builder.build(shop, problems, teacher, how, job.parent)
             if shares := [share for share in job.team.gather(teacher.tally()) if share]:
                 job.extra["teacher"] = {
                     k: v if v is None else sum(each[k] for each in shares) for k, v in shares[0].items()
                 }
             job.publish(found.with_strengths(contents), as_json)
+
+
+def _tell_needs(
+    host: Host,
+    problems: "list[Problem]",
+    grading: Grading,
+    recipe: "Recipe",
+    tutor: Tutor,
+    place: Place,
+    address: str | None,
+    as_json: bool,
+) -> None:
+    from rlc_builder.build import continuing, fitted_problems, task_of
+    from rlc_builder.needs import Shape, estimate_needs
+    from rlc_client.engines.models import default_max_new_tokens
+    from rlc_client.engines.transformers.loading import config_and_tokenizer
+    from rlc_client.method.steps import Codec
+
+    parent = None
+    if address:
+        with place.connect() as service:
+            parent = service.download(address)
+    config, tokenizer = config_and_tokenizer(host.model, host.trust_remote_code)
+    shape, ranks = (
+        Shape.configured(config, host.device, host.dtype, host.trust_remote_code),
+        int(os.environ.get("WORLD_SIZE", "1")),
+    )
+    codec, task = Codec(None, tokenizer).with_args(host.template_args), grading.told(task_of(problems, parent)).task
+    assert task
+    rest = (
+        continuing(parent, recipe),
+        tutor.teacher != "reference",
+        host.max_new_tokens or default_max_new_tokens(host.model),
+    )
+    needs, asking = (
+        estimate_needs(shape, codec, some, task, *rest, ranks) for some in (fitted_problems(parent, problems), problems)
+    )
+    calls, read, written = asking.teacher_calls, asking.teacher_input_tokens, asking.teacher_output_tokens
+    prices, seconds = (tutor.input_price, tutor.output_price), needs.operations / shape.speed() / ranks
+    cost = (read * prices[0] + written * prices[1]) / 1e6 if prices[0] is not None and prices[1] is not None else None
+    price = "give --input-price and --output-price for the cost" if cost is None else f"cost {cost:.2f}"
+    cached = 4 * needs.bank // 3 >> 20
+    rows = [
+        ("Weights", f"{_size(shape.weight_bytes)} on {shape.device}, for each rank"),
+        ("Memory", f"{_size(needs.memory)} of main memory besides, for each rank"),
+        (
+            "Disk",
+            f"{_size(needs.disk)} under RLC_CACHE until it is published; with more time, {_size(needs.least_disk)}",
+        ),
+        (
+            "Bank",
+            f"{needs.entries:,} entries, {_size(needs.bank)}"
+            + f"; serve it with --cache-mb {cached + 1}" * (cached >= CACHE_MB),
+        ),
+        ("Teacher", f"{calls:,} calls, {read:,} tokens in and {written:,} out; {price}" if calls else "no paid calls"),
+        ("Time", f"roughly {seconds / 60:,.0f} minutes with {ranks} such device{'s' * (ranks > 1)}, and the teacher's"),
+    ]
+    data = dataclasses.asdict(needs) | {
+        "weights": shape.weight_bytes,
+        "teacher_cost": cost if calls else 0,
+        "seconds": seconds,
+    }
+    data |= {"teacher_calls": calls, "teacher_input_tokens": read, "teacher_output_tokens": written}
+    if os.environ.get("RANK", "0") == "0":
+        report(as_json, data, table(rows, left=(0, 1)))
+
+
+def _size(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 
 COMMANDS = (build,)

@@ -122,7 +122,7 @@ def evaluate(
     from rlc_proto.files import write_text
 
     changes = {"system_prompt": host.system_prompt, **dataclasses.asdict(overrides)}
-    if promote and (not address or any(value is not None for value in changes.values())):
+    if promote and (not address or host.template_args or any(value is not None for value in changes.values())):
         raise click.UsageError(
             "--promote judges a --bank as hosts get it, so its settings and prompt can't be overridden"
         )
@@ -168,7 +168,9 @@ def evaluate(
 
             teacher = stack.enter_context(tutor.hired(payers))
             teacher.check(problems)
-            made["teacher"] = teacher_arm(Workshop(decoder, runner, corrector.system_prompt), corrector, teacher)
+            made["teacher"] = teacher_arm(
+                Workshop(corrector.decoder, runner, corrector.system_prompt), corrector, teacher
+            )
         if wanted := [name for name in names if name in baselines.ARMS]:
             from rlc_evaluator.baselines.making import Baselines
 

@@ -48,6 +48,8 @@ def solve(
         ids = sorted({number for step in answer.steps for number in step.ids[:_ENTRIES_A_STEP]})
         evidence = dict(zip(ids, bank.evidence(ids), strict=True)) if bank and explain else {}
     data = {"bank": bank and bank.address, **dataclasses.asdict(answer), "interventions": answer.interventions}
+    if corrector.decoder.codec.thinks:
+        data |= {"reasoning": answer.reasoning, "content": answer.content}
     if explain:
         data["evidence"] = {number: item.model_dump() for number, item in evidence.items()}
     report(as_json, data, _trace(answer, evidence, corrector.settings.threshold) if explain else answer.text)

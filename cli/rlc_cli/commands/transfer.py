@@ -175,7 +175,7 @@ def _source_states(job: Job, aligning: _Aligning, problems: Sequence["Problem"])
         model_depth(model, trusted)
     except InvalidInput as error:
         raise InvalidInput(f"{error}; give the bank's own model with --from, or --source-states") from None
-    host = dataclasses.replace(job.host, model=model, trust_remote_code=trusted, system_prompt=None)
+    host = dataclasses.replace(job.host, model=model, trust_remote_code=trusted, system_prompt=None, template_args={})
 
     def run() -> "Recording":
         with dataclasses.replace(job, host=host).workshop() as shop:

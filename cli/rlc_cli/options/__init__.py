@@ -2,8 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Collection
 from typing import Any
+
+import click
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -28,3 +31,22 @@ def bundle(name: str, kind: Any, *options: Decorator) -> Decorator:
         return decorated
 
     return decorate
+
+
+def pairs_option(flag: str, name: str, purpose: str, reserved: Collection[str] = ()) -> Decorator:
+    """A repeatable KEY=VALUE, which reaches the command as a dict."""
+
+    def parse(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+        pairs = {}
+        for text in given:
+            key, equals, value = text.partition("=")
+            if not equals or not (key := key.strip().lstrip("-").replace("-", "_")) or key in reserved:
+                raise click.BadParameter(f"{text!r} is not KEY=VALUE")
+            try:
+                pairs[key] = json.loads(value.lower() if value in ("True", "False") else value)
+            except ValueError:
+                pairs[key] = value
+        return pairs
+
+    told = f"{purpose}; the value is JSON or text. Repeatable."
+    return click.option(flag, name, multiple=True, callback=parse, metavar="KEY=VALUE", help=told)

@@ -1,6 +1,5 @@
 """The model that a command runs, and the cache of its answers."""
 
-import json
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rlc_cli.options import bundle
+from rlc_cli.options import bundle, pairs_option
 from rlc_cli.options.grading import Grading
 
 if TYPE_CHECKING:
@@ -28,6 +27,7 @@ class Host:
     system_prompt: str | None = None
     engine: str = "transformers"
     engine_options: Mapping[str, Any] = field(default_factory=dict)
+    template_args: Mapping[str, Any] = field(default_factory=dict)
 
     def load(self, device: str | None = None) -> "Decoder":
         """`device` is used unless the user named one."""
@@ -40,7 +40,7 @@ class Host:
             disable_progress_bar()
         ours = {"device": self.device or device, "dtype": self.dtype, "trust_remote_code": self.trust_remote_code}
         options: dict[str, Any] = {**ours, **self.engine_options, "engine": self.engine}
-        return Decoder(*load_model(self.model, **options), self.batch_size)
+        return Decoder(*load_model(self.model, **options), self.batch_size).with_template_args(self.template_args)
 
     @contextmanager
     def running(self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None) -> Iterator["Runner"]:
@@ -59,29 +59,21 @@ class Host:
             yield Runner(budget, grader, journal, grading.task, grading.grader)
 
 
-def _engine_options(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
-    options = {}
-    for text in given:
-        key, equals, value = text.partition("=")
-        if not equals or not (key := key.strip().lstrip("-").replace("-", "_")) or key == "name":
-            raise click.BadParameter(f"{text!r} is not KEY=VALUE")
-        try:
-            options[key] = json.loads(value.lower() if value in ("True", "False") else value)
-        except ValueError:
-            options[key] = value
-    return options
-
-
 _MODEL = "A hub id, a folder, a .gguf file, or `demo`."
-_RUNNING = (
+_LOADING = (
     click.option("--device", help="A torch device, or `auto`. Default: the accelerators, if any."),
     click.option("--dtype", type=click.Choice(["float32", "bfloat16", "float16"]), help="Default: float32 on a CPU."),
     click.option("--trust-remote-code", is_flag=True, help="Run the code that comes with the model."),
+)
+_RUNNING = (
+    *_LOADING,
     click.option("--batch-size", type=click.IntRange(1), default=Host.batch_size, help="Problems decoded at once."),
     click.option("--max-new-tokens", type=click.IntRange(1), help="Default: 4096, or 256 for `demo`."),
     click.option("--system-prompt", help="Default: the bank's, or one that suits the task."),
+    pairs_option("--template-arg", "template_args", "For the chat template, such as enable_thinking=false"),
 )
 host_options = bundle("host", Host, click.option("--model", required=True, help=_MODEL), *_RUNNING)
+model_options = bundle("host", Host, click.option("--model", required=True, help=_MODEL), *_LOADING)
 engine_host_options = bundle(
     "host",
     Host,
@@ -89,14 +81,7 @@ engine_host_options = bundle(
     click.option(
         "--engine", type=click.Choice(["transformers", "vllm", "llama.cpp"]), default=Host.engine, help="What runs it."
     ),
-    click.option(
-        "--engine-option",
-        "engine_options",
-        multiple=True,
-        callback=_engine_options,
-        metavar="KEY=VALUE",
-        help="Passed to the engine; the value is JSON or text. Repeatable.",
-    ),
+    pairs_option("--engine-option", "engine_options", "Passed to the engine", reserved=("name",)),
     *_RUNNING,
 )
 target_options = bundle(

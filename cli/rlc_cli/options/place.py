@@ -11,6 +11,7 @@ import platformdirs
 from click.core import ParameterSource
 
 from rlc_cli.options import bundle
+from rlc_proto.limits import CACHE_MB
 
 if TYPE_CHECKING:
     from rlc_client import BankClient
@@ -44,6 +45,12 @@ def prefer_data(other: str, value: str | None) -> str | None:
 class Place:
     server: str | None
     data: Path | None
+    cache_mb: int = CACHE_MB
+
+    @property
+    def folder(self) -> Path | None:
+        """None if the banks are at a server."""
+        return None if prefer_data("server", self.server) else data_folder(self.data)
 
     @contextmanager
     def connect(self) -> Iterator["BankClient"]:
@@ -56,7 +63,7 @@ class Place:
         from rlc_bank.folder import service_of
 
         with (
-            service_of(data_folder(self.data)) as notice,
+            service_of(data_folder(self.data), self.cache_mb << 20) as notice,
             BankClient(notice.target, token=notice.token, ca_file=notice.ca_file) as service,
         ):
             yield service
@@ -73,6 +80,14 @@ place_options = bundle(
         help="A bank service; grpcs://HOST:PORT for TLS. Its token comes from RLC_TOKEN.",
     ),
     data_option,
+    click.option(
+        "--cache-mb",
+        type=click.IntRange(0),
+        default=CACHE_MB,
+        envvar="RLC_CACHE_MB",
+        show_envvar=True,
+        help="Memory for hot versions, in MiB, if this command starts a service of its own.",
+    ),
 )
 
 

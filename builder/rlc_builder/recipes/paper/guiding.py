@@ -1,14 +1,16 @@
 """Writing a step again under the teacher's private note."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from rlc_builder.teachers import Guidance
 from rlc_builder.workshop import Workshop
 from rlc_client.method.decoder import Job, Outcome
+from rlc_proto.manifest import Manifest
 
-# The note goes in the user's turn: small models follow it there about twice as often as inside their own.
+# Before the steps, it is in the user's turn: small models follow it there about twice as often as inside their own.
 _NOTE = "{question}\n\nA private hint for your next step. Use it, but do not mention it.\n{guidance}"
+_LAST_NOTE = "A private hint for the next step:\n{guidance}\n\n"
 
 
 class Rewrite(NamedTuple):
@@ -21,6 +23,18 @@ def noted_prompt(shop: Workshop, question: str, guidance: Guidance | str) -> lis
     return shop.decoder.codec.prompt(_NOTE.format(question=question, guidance=guidance), shop.system_prompt)
 
 
+def guided_context(shop: Workshop, question: str, accepted: Sequence[int], guidance: Guidance | str) -> list[int]:
+    if shop.guidance == "before":
+        return [*noted_prompt(shop, question, guidance), *accepted]
+    codec = shop.decoder.codec
+    return [*codec.prompt(question, shop.system_prompt), *accepted, *codec.encode(_LAST_NOTE.format(guidance=guidance))]
+
+
+def guidance_of(manifest: Manifest) -> Literal["before", "after"]:
+    """Where the note was when this version was built."""
+    return "after" if manifest.origin.get("guidance") == "after" else "before"
+
+
 def regenerate(shop: Workshop, rewrites: Sequence[Rewrite], record: Sequence[int] = ()) -> list[Outcome | None]:
     """One step for each, after its accepted tokens and within what they leave of the budget.
 
@@ -28,8 +42,8 @@ def regenerate(shop: Workshop, rewrites: Sequence[Rewrite], record: Sequence[int
     """
     jobs = []
     for question, accepted, guidance in rewrites:
-        prompt = noted_prompt(shop, question, guidance)
-        jobs.append(Job([*prompt, *accepted], shop.runner.max_new_tokens - len(accepted), max_steps=1))
+        context = guided_context(shop, question, accepted, guidance)
+        jobs.append(Job(context, shop.runner.max_new_tokens - len(accepted), max_steps=1))
     fitting = [number for number, job in enumerate(jobs) if len(job.context) < shop.decoder.context_limit]
     done = {fitting[each.job]: each for each in shop.decoder.run([jobs[n] for n in fitting], record=record)}
     return [done.get(number) for number in range(len(jobs))]

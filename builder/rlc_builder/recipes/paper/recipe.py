@@ -56,6 +56,7 @@ def build_paper(
     origin = {
         "recipe": "paper",
         "teacher": teacher.name,
+        "guidance": shop.guidance,
         "problems": str(len(problems)),
         "wrong": str(len(wrong)),
         "repaired": str(sum(map(bool, repaired))),
@@ -100,7 +101,8 @@ def _repair(
 ) -> list[list[dict[str, Any]]]:
     """Each one's entries, as JSON. Work goes in groups, and a stop loses only the decoding of the current one."""
     journal, repairer = shop.runner.journal, Repairer(shop, teacher, layer, threshold)
-    setup = shop.weights, teacher.name, layer, threshold, shop.runner.max_new_tokens
+    setup: list[object] = [shop.weights, teacher.name, layer, threshold, shop.runner.max_new_tokens]
+    setup += ["after"] * (shop.guidance == "after")
     keys = [digest("repair", setup, each.prompt, dataclasses.astuple(each.problem)) for each in wrong]
     todo = [(key, each) for key, each in zip(keys, wrong, strict=True) if key not in journal]
     size = _BATCHES_A_GROUP * shop.decoder.batch_size

@@ -12,7 +12,7 @@ from rlc_builder.recipes.abstention import calibrate
 from rlc_builder.recipes.likelihood import Likelihood
 from rlc_builder.recipes.skills.fitting import SkillFit, first_parameters
 from rlc_builder.recipes.skills.framing import everyday_questions, two_framings, varied_frames
-from rlc_builder.recipes.skills.metric import answer_features, learn_metric, neighbours_as_if_new, reliability
+from rlc_builder.recipes.skills.metric import Moments, answer_features, learn_metric, neighbours_as_if_new, reliability
 from rlc_evaluator.problems import Problem
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.manifest import Settings, Skill
@@ -42,9 +42,9 @@ class Draft:
     ) -> None:
         self._reader, self._layer, self._task = reader, layer, task
         frames = varied_frames(reader.shop.system_prompt, [each for each in lessons if each.problem not in held])
-        self._readings, self._keys = self._read(lessons, frames, "Reading lessons")
+        self._readings, self._keys = self._read(lessons, frames, "lessons", fitted=True)
         everyday = [Lesson(Problem(question, ""), "") for question in everyday_questions()]
-        self._everyday = self._read(everyday, frames, "Reading everyday prompts")[1]
+        self._everyday = self._read(everyday, frames, "everyday prompts", fitted=False)[1]
         self._held = [row for row, reading in enumerate(self._readings) if reading.lesson.problem in held]
         self._features = answer_features([reading.ids[reading.steps[0][0] :] for reading in self._readings])
         centred = self._features - self._features.mean(dim=0)
@@ -77,27 +77,33 @@ class Draft:
         files = {metric_name(0): metric.to_bytes(), terms_name(0): self._parameters.stored().to_bytes()}
         return Contents(manifest, entries, files)
 
-    def _read(self, lessons: Sequence[Lesson], frames: Sequence[Frame], label: str) -> tuple[list[Reading], Tensor]:
+    def _read(
+        self, lessons: Sequence[Lesson], frames: Sequence[Frame], what: str, fitted: bool
+    ) -> tuple[list[Reading], Tensor]:
         """Each in one conversation, and its keys [2, lessons, width] in that and in another."""
         reader = self._reader
         first, second = two_framings(reader.shop.system_prompt, frames, len(lessons))
         readings = reader.tokenize(lessons, first)
         again = reader.tokenize([Lesson(reading.lesson.problem, "") for reading in readings], second)
-        reader.read([*reader.shop.team.mine(readings), *reader.shop.team.mine(again)], [self._layer], label)
-        return readings, torch.stack([reader.question_keys(each, self._layer) for each in (readings, again)])
+        if fitted:
+            reader.read(reader.shop.team.mine(readings), [self._layer], f"Reading {what}")
+        keys = reader.question_keys(readings, self._layer, "" if fitted else f"Reading {what}")
+        return readings, torch.stack([keys, reader.question_keys(again, self._layer, f"Reading {what} in other chats")])
 
     def _key(self, rows: list[int]) -> _Keyed:
         known = self._keys[:, rows], self._features[rows], self._everyday
         owners = torch.tensor(problem_numbers(self._readings[row].lesson for row in rows))
-        near = neighbours_as_if_new(*known, owners, SETTINGS.top_k)
+        moments = Moments.of(*known[:2])
+        near = neighbours_as_if_new(*known, owners, SETTINGS.top_k, moments)
         retrieved = torch.zeros_like(self._codes)
         weights = (near.cosines / SETTINGS.temperature).softmax(dim=1)
         retrieved[rows] = torch.nn.functional.embedding_bag(
             near.ids, self._codes[rows], mode="sum", per_sample_weights=weights
         )
         threshold = calibrate(near.cosines[:, 0].numpy(), near.everyday.numpy(), _EVERYDAY_SHARE)
-        return _Keyed(rows, learn_metric(*known), threshold, retrieved)
+        return _Keyed(rows, learn_metric(*known, moments), threshold, retrieved)
 
     def _train(self, rows: Sequence[int], epochs: int, pace: float, label: str) -> None:
         readings, retrieved = [self._readings[row] for row in rows], self._keyed.retrieved[list(rows)] * self._weights
-        SkillFit(self._reader.shop, self._likelihood, self._parameters, readings, retrieved, epochs, pace).train(label)
+        shop = self._reader.shop
+        SkillFit(shop, self._likelihood, self._parameters, readings, retrieved, epochs, pace, rows).train(label)

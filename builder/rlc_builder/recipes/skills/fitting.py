@@ -12,7 +12,7 @@ from rlc_builder.recipes.skills.parameters import Parameters
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.journal import digest
 
-_SAMPLE = 16
+_SAMPLE, _SAMPLE_TOKENS = 16, 64
 
 
 def first_parameters(reader: Reader, readings: Sequence[Reading], layer: int, features: int) -> Parameters:
@@ -20,8 +20,8 @@ def first_parameters(reader: Reader, readings: Sequence[Reading], layer: int, fe
     shop, sample = reader.shop, readings[:: max(1, len(readings) // _SAMPLE)][:_SAMPLE]
     layers = range(layer, shop.decoder.anatomy.num_layers)
     found = {
-        job: torch.stack([states[block][sample[job].steps[0][0] - 1 :][:64].float() for block in layers])
-        for job, _, states in shop.decoder.states([reading.ids for reading in sample], layers)
+        job: torch.stack([states[block][sample[job].steps[0][0] - 1 :].float() for block in layers])
+        for job, _, states in shop.decoder.states([r.ids[: r.steps[0][0] - 1 + _SAMPLE_TOKENS] for r in sample], layers)
     }
     return Parameters(shop.team.sum(torch.cat([found[job] for job in sorted(found)], dim=1)) / shop.team.size, features)
 
@@ -29,7 +29,8 @@ def first_parameters(reader: Reader, readings: Sequence[Reading], layer: int, fe
 class SkillFit(Descent):
     """Changes `parameters` in place. `retrieved` [readings, features] is what each lesson's lookup brings.
 
-    That comes from the entries of *other* problems, so the terms learn how far a lookup can be trusted.
+    That comes from the entries of *other* problems, so the terms learn how far a lookup can be trusted. `places`
+    gives each one's place among the lessons that were read, and so the rank that has its states.
     """
 
     def __init__(
@@ -41,21 +42,23 @@ class SkillFit(Descent):
         retrieved: Tensor,
         epochs: int,
         pace: float = 1.0,
+        places: Sequence[int] = (),
     ) -> None:
         self._rates = {name: pace * rate for name, rate in parameters.rates().items()}
         inputs = [reading.ids for reading in readings], [list(tensor.shape) for tensor in parameters.parameters()]
         name = digest("skill", shop.weights, likelihood.layer, inputs, epochs, self._rates)
         super().__init__(shop, name, len(readings), epochs)
         self._likelihood, self._parameters = likelihood, parameters
-        self._readings, self._retrieved = readings, retrieved
+        self._readings, self._retrieved, self._places = readings, retrieved, places or range(len(readings))
         self._optimisers = {
-            name: torch.optim.Adam([tensor], betas=(0.8, 0.99)) for name, tensor in parameters.named_parameters()
+            name: torch.optim.Adam([tensor], betas=(0.8, 0.99), fused=True)
+            for name, tensor in parameters.named_parameters()
         }
 
     def _step(self, numbers: Sequence[int], pace: float) -> float:
         team, tensors = self._shop.team, list(self._parameters.parameters())
         gradient, loss = torch.zeros(sum(tensor.numel() for tensor in tensors)), torch.zeros(())
-        for own in in_calls(self._readings, [n for n in numbers if n % team.size == team.rank]):
+        for own in in_calls(self._readings, [n for n in numbers if self._places[n] % team.size == team.rank]):
             values, terms = self._parameters.values_of(self._retrieved[own]), self._parameters.terms()
             total = self._likelihood.skill_loss([self._readings[n] for n in own], values, terms)
             # Not backward(): the model's weights get no gradient.

@@ -1,0 +1,163 @@
+"""What a build will take, by arithmetic, from a model's config and tokenizer. It reads no weights."""
+
+import math
+import os
+import random
+import shutil
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from transformers import AutoModelForCausalLM
+
+from rlc_builder.build import Recipe, layers_of
+from rlc_builder.reproduction.estimate import REPAIRING, SOLVING
+from rlc_builder.scratch import STATES_BYTES, bytes_in
+from rlc_client.engines.transformers.devices import free_bytes
+from rlc_client.method.steps import Codec
+from rlc_evaluator.problems import Problem
+from rlc_evaluator.tasks import REASONED, Task
+from rlc_proto.errors import InvalidInput
+
+_SAMPLE = 200
+_PROCESS_BYTES = 10**9
+_PEAK_SHARE = 0.45
+"""Of a large matrix product's speed, what a build gets."""
+_DECODING_COST = 4
+"""A token that is written in a batch, in tokens that are read."""
+_CHECKED, _EVERYDAY_TOKENS, _PILOT_LESSONS, _MOST_FEATURES = 96, 25_000, 192, 1024
+
+
+class Shape(NamedTuple):
+    """`active` counts the parameters that a token goes through, and `head` those of them that make its logits."""
+
+    depth: int
+    width: int
+    active: float
+    head: int
+    weight_bytes: int
+    dtype: torch.dtype
+    device: torch.device
+
+    @classmethod
+    def of(cls, model: Any, dtype: torch.dtype, device: torch.device) -> "Shape":
+        config, sizes = model.config.get_text_config(), {name: each.numel() for name, each in model.named_parameters()}
+        experts = getattr(config, "num_local_experts", None) or getattr(config, "num_experts", None) or 1
+        share = min(1, (getattr(config, "num_experts_per_tok", None) or experts) / experts)
+        head = config.vocab_size * config.hidden_size
+        used = [(name, size) for name, size in sizes.items() if "embed" not in name and "lm_head" not in name]
+        active = head + sum(size * share if ".experts." in name else size for name, size in used)
+        packed = getattr(model.config, "quantization_config", None)
+        bits = (
+            8 * dtype.itemsize if not isinstance(packed, dict) else packed.get("bits", 4 if "4" in str(packed) else 8)
+        )
+        weights = sum(sizes.values()) * bits // 8
+        return cls(config.num_hidden_layers, config.hidden_size, active, head, weights, dtype, device)
+
+    @classmethod
+    def configured(cls, config: Any, device: str | None, dtype: str | None, trust_remote_code: bool) -> "Shape":
+        """As `load_model` would place it."""
+        best = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+        where = torch.device(best if device in (None, "auto") else device)
+        usual = torch.float32 if where.type == "cpu" else config.dtype or torch.bfloat16
+        with torch.device("meta"):
+            model = AutoModelForCausalLM.from_config(config, trust_remote_code=trust_remote_code)
+        return cls.of(model, getattr(torch, dtype) if dtype else usual, where)
+
+    def speed(self) -> float:
+        """Operations a second, as a matrix product on its device suggests."""
+        side = 1024 if self.device.type == "cpu" else 4096
+        matrix, times = torch.ones(side, side, dtype=self.dtype, device=self.device), []
+        for _ in range(4):
+            started = time.perf_counter()
+            float((matrix @ matrix)[0, 0])
+            times.append(time.perf_counter() - started)
+        return _PEAK_SHARE * 2 * side**3 / min(times)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Sizes are in bytes. `memory` is one rank's main memory besides the weights, and the rest is of all ranks.
+
+    With less disk than `disk`, down to `least_disk`, a build keeps fewer states and takes longer.
+    """
+
+    entries: int
+    bank: int
+    memory: int
+    disk: int
+    least_disk: int
+    operations: float
+    teacher_calls: int
+    teacher_input_tokens: int
+    teacher_output_tokens: int
+
+
+def estimate_needs(
+    shape: Shape,
+    codec: Codec,
+    problems: Sequence[Problem],
+    task: Task,
+    recipe: Recipe,
+    paid: bool,
+    max_new_tokens: int,
+    ranks: int = 1,
+) -> Needs:
+    """A `paid` teacher is one behind an API. Where the model's own answers matter, all are taken to be wrong."""
+    count, sample = len(problems), random.Random(0).sample(problems, min(len(problems), _SAMPLE))
+    reasoned = [task.kind_of(problem.answer) in REASONED for problem in sample]
+    answers = [codec.turn(task.wanted_text(problem)) for problem in sample]
+    lengths = [SOLVING[2] if paid and asked else len(ids) for asked, ids in zip(reasoned, answers, strict=True)]
+    question = sum(len(codec.prompt(problem.question, "")) for problem in sample) / len(sample)
+    answer, steps = sum(lengths) / len(sample), sum(len(codec.split(ids)) for ids in answers) / len(sample)
+    steps, written = max(steps, answer / 50), min(max_new_tokens, 2 * SOLVING[2])
+
+    repairs = recipe.name == "paper" or recipe.targets == "corrected"
+    rates = REPAIRING if repairs else (1, question + 80, SOLVING[2])
+    asked = paid * count * (1 if repairs else sum(reasoned) / len(sample))
+    teacher = round(asked * rates[0]), round(asked * rates[0] * rates[1]), round(asked * rates[2])
+    tokens = count * (4 * _DECODING_COST * written + REPAIRING[0] * (question + written)) if repairs else 0
+
+    layers, vector = layers_of(recipe, shape.depth), 4 * shape.width
+    entries = round(count * (1 if recipe.name in (None, "best") else steps))
+    bank, states = 3 * vector * entries, 0.0
+    memory, checkpoints = 5 * bank, 0
+    if recipe.name != "paper":
+        below = (layers[0] + 1) / shape.depth * (1 - shape.head / shape.active)
+        fitted = recipe.epochs * count + _PILOT_LESSONS * len(layers) * (len(layers) > 1)
+        tokens += below * (count * (2 * question + answer) + _EVERYDAY_TOKENS)
+        tokens += (1 - below) * fitted * (2 * answer + question) + _CHECKED * _DECODING_COST * (written + answer) / 2
+        states = min(count * (question + answer) * shape.width * shape.dtype.itemsize, STATES_BYTES)
+        if recipe.name == "stepwise":
+            checkpoints = 2 * 6 * vector * entries
+        else:
+            parameters = vector * (2 * _MOST_FEATURES + 18 * shape.depth)
+            checkpoints = 3 * 3 * parameters + vector * count // ranks
+            memory = 3 * bank + 8 * parameters + 8 * 8 * shape.width**2 + 3 * 1024 * shape.depth * vector
+    least = ranks * checkpoints
+    memory += _PROCESS_BYTES
+    return Needs(entries, bank, memory, least + round(states), least, 2 * shape.active * tokens, *teacher)
+
+
+def room_for_states(folder: Path, ranks: int) -> float:
+    """What one rank may keep in its scratch `folder`: its share of the limit, or of half of the free disk."""
+    return min(STATES_BYTES / ranks, bytes_in(folder) + shutil.disk_usage(folder.parent).free / 2 / ranks)
+
+
+def check_room(needs: Needs, scratch: Path, data: Path | None) -> None:
+    """With the model loaded. `data` is the folder that the bank will be stored in, if that is on this machine."""
+    neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    wanted = [
+        ("main memory", neighbours * (needs.memory - _PROCESS_BYTES), free_bytes(torch.device("cpu")), "fewer ranks"),
+        (f"disk in {scratch}", 2 * needs.least_disk, shutil.disk_usage(scratch).free, "another RLC_CACHE"),
+        (f"disk in {data}", 2 * needs.bank, shutil.disk_usage(data).free if data else math.inf, "another --data"),
+    ]
+    for what, size, free, remedy in wanted:
+        if size > free:
+            raise InvalidInput(
+                f"this build needs about {size / 1e9:.1f} GB of {what}, and {free / 1e9:.1f} GB are free; "
+                f"use {remedy} or a lower --limit, or try anyway with --force"
+            )
