@@ -116,9 +116,9 @@ def test_what_can_fail_does_so_before_the_first_paid_call(tiny_folder, tmp_path,
 def test_a_commands_own_service_takes_the_cache_flag_and_names_it(tmp_path, caplog):
     bank = random_bank(entries=300, width=256)
     write_bank_file(path := tmp_path / "large.safetensors", bank.manifest, bank.parts())
-    invoke("rlc-bank", "import", path, "--name", "fits")
+    invoke("rlc-bank", "import", path, "fits")
     assert "--cache-mb" not in caplog.text
-    invoke("rlc-bank", "import", path, "--name", "large", "--cache-mb", 1)
+    invoke("rlc-bank", "import", path, "large", "--cache-mb", 1)
     assert "large:1 takes 2 MiB in memory and --cache-mb is 1" in caplog.text
 
 

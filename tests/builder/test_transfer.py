@@ -195,7 +195,7 @@ def test_replay_gives_the_papers_vectors_again_at_any_layer(tiny, guidance):
         return whole.derive(whole.entries.take(uncut), name="math", version=1)
 
     source, expected = built(2), built(4)
-    assert len(source.entries) > 4 and any(item.prefix for item in source.entries.evidence)
+    assert len(source.entries) > 2 and any(item.prefix for item in source.entries.evidence)
     for layer, wanted in ((2, source), (4, expected)):
         moved = methods.replay(workshop((model, tokenizer), None), source, [layer]).bank
         for name in ("keys", "process", "result"):

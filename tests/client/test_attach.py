@@ -161,7 +161,8 @@ def test_a_bound_on_the_cache_never_holds_back_a_row_of_the_callers_batch(tiny, 
         inputs = tokenizer.pad({"input_ids": prompts}, padding_side="left", return_tensors="pt")
         output = model.generate(**inputs, max_new_tokens=12)
     expected = [answer.token_ids for answer in corrector.solve(QUESTIONS, 12)]
-    assert output[:, -12:].tolist() == [answer.token_ids for answer in attached.answers] == expected
+    assert [answer.token_ids for answer in attached.answers] == expected
+    assert output[:, -12:].tolist() == [ids + [tokenizer.eos_token_id] * (12 - len(ids)) for ids in expected]
 
 
 def test_the_cache_stays_within_its_bound(tiny_folder):

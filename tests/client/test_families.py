@@ -141,9 +141,9 @@ def test_a_long_prompt_does_not_pad_the_short_ones_beside_it(tiny, monkeypatch):
     scores, attend, questions = [], attention._attention, ["7" * 300, *QUESTIONS]
     expected = Corrector(*tiny, LocalBank(BANK), batch_size=1).solve(questions, 4)
 
-    def counted(queries, keys, *rest):
+    def counted(queries, keys, *rest, **options):
         scores.append(len(queries) * queries.shape[2] * keys.shape[2])
-        return attend(queries, keys, *rest)
+        return attend(queries, keys, *rest, **options)
 
     monkeypatch.setattr(attention, "_MOST_SCORES", 340**2)
     monkeypatch.setattr(attention, "_attention", counted)
