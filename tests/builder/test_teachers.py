@@ -169,14 +169,10 @@ def test_a_real_openai_compatible_server_teaches():
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
         try:
             eventually(ready, 180)
-            teacher = ApiTeacher(Chat(model, f"http://{address}/v1", max_tokens=12))
-            (solution,), (guidance,) = (
-                teacher.solve([PROBLEM]),
-                teacher.advise([Consultation(PROBLEM, "", "2 + 3 = 5")]),
-            )
+            chat = Chat(model, f"http://{address}/v1", max_tokens=4)
+            (reply,) = chat.complete(["What is the capital of France?"])
         finally:
             server.kill()
-    tally = teacher.tally()
-    assert solution
-    assert (guidance is None) == tally["unusable"]  # a teacher this small may not get as far as the next step
-    assert (tally["calls"], tally["input_tokens"] > 200, 2 < tally["output_tokens"] <= 24) == (2, True, True)
+    tally = chat.spending.tally()
+    assert "Paris" in reply.text and tally["calls"] > 1  # the first was cut off
+    assert tally["input_tokens"] > 20 and 4 < tally["output_tokens"] == reply.tokens <= 4 + 16 + 64

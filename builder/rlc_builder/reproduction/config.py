@@ -69,6 +69,7 @@ class Api(_Section):
     input_price: _Price | None = None
     output_price: _Price | None = None
     max_cost: _Price | None = None
+    options: dict[str, JsonValue] = {}
 
 
 class Bank(_Section):

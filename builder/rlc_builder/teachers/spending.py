@@ -1,11 +1,14 @@
 """What a teacher has cost, and the most that it may."""
 
+import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from rlc_proto.errors import InvalidInput, RlcError
+
+_log = logging.getLogger(__name__)
 
 
 class CostLimitReached(RlcError):
@@ -24,6 +27,8 @@ class Spending:
     unusable: int = 0
     input_tokens: int = 0
     output_tokens: int = 0
+    _most_written: int = field(default=0, repr=False)
+    """By a reply that passed its budget."""
     _reserved: list[float] = field(default_factory=list, repr=False)
     _changed: threading.Condition = field(default_factory=threading.Condition, repr=False)
 
@@ -48,10 +53,19 @@ class Spending:
 
     @contextmanager
     def reserving(self, input_tokens: int, output_tokens: int) -> Iterator[None]:
-        """Sets a call's worst case aside while it runs, so that calls at once can't overshoot the limit."""
-        worst = self._price(input_tokens, output_tokens) or 0.0
+        """Sets a call's worst case aside while it runs, so that calls at once can't overshoot the limit.
+
+        Some APIs bill reasoning beyond the budget. So calls start one by one, and once a reply has passed its budget,
+        the worst case is twice the longest.
+        """
         with self._changed:
-            while self.max_cost is not None and (self.cost or 0) + sum(self._reserved) + worst > self.max_cost:
+            while True:
+                worst = self._price(input_tokens, max(output_tokens, 2 * self._most_written)) or 0.0
+                spent = (self.cost or 0) + max(
+                    sum(self._reserved), len(self._reserved) * worst * bool(self._most_written)
+                )
+                if self.max_cost is None or (spent + worst <= self.max_cost and len(self._reserved) <= self.calls // 2):
+                    break
                 if not self._reserved:
                     raise CostLimitReached(
                         f"stopped at a teacher cost of {self.cost:.4f}: the next call might pass the limit of "
@@ -66,8 +80,12 @@ class Spending:
                 self._reserved.remove(worst)
                 self._changed.notify_all()
 
-    def charge(self, input_tokens: int, output_tokens: int) -> None:
+    def charge(self, input_tokens: int, output_tokens: int, budget: int | None = None) -> None:
         with self._changed:
+            if budget is not None and output_tokens > budget + 1:
+                if not self._most_written:
+                    _log.warning("warning: the teacher billed %d tokens under a budget of %d", output_tokens, budget)
+                self._most_written = max(self._most_written, output_tokens)
             self.calls += 1
             self.input_tokens += input_tokens
             self.output_tokens += output_tokens

@@ -125,7 +125,8 @@ def _run(config: "Config", tables: Sequence[str], limit: int | None, place: Plac
 
 
 def _tutor(api: "Api") -> Tutor:
-    return Tutor(api.name, api.url, api.max_tokens, api.concurrency, api.input_price, api.output_price, api.max_cost)
+    prices = api.input_price, api.output_price, api.max_cost
+    return Tutor(api.name, api.url, api.max_tokens, api.concurrency, *prices, api.options)
 
 
 def _check(config: "Config", tables: Sequence[str], corpus: "Corpus", teacher: "Teacher") -> None:

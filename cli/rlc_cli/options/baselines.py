@@ -50,7 +50,8 @@ class Rivals:
         if not self.large_url:
             yield LocalLarge(dataclasses.replace(host, model=self.large_model).load())
             return
-        with dataclasses.replace(tutor, teacher=self.large_model, teacher_url=self.large_url).hired(payers) as api:
+        large = dataclasses.replace(tutor, teacher=self.large_model, teacher_url=self.large_url, teacher_options={})
+        with large.hired(payers) as api:
             if not isinstance(api, ApiTeacher):
                 raise click.UsageError(f"--large-model {self.large_model} names no model of an API")
             yield ApiLarge(api.chat, self.large_url)

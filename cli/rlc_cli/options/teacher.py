@@ -1,13 +1,13 @@
 """The teacher that a command asks, and the cache of its replies."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from rlc_cli.options import bundle
+from rlc_cli.options import bundle, pairs_option
 from rlc_cli.shell import note
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ class Tutor:
     input_price: float | None
     output_price: float | None
     max_cost: float | None
+    teacher_options: Mapping[str, Any] = field(default_factory=dict)
 
     @contextmanager
     def hired(self, ranks: int = 1) -> Iterator["Teacher"]:
@@ -39,7 +40,8 @@ class Tutor:
 
         spending = Spending(self.input_price, self.output_price, self.max_cost and self.max_cost / ranks)
         with closing(_replies()) as journal:
-            limits = {"max_tokens": self.teacher_max_tokens, "concurrency": self.concurrency}
+            limits: dict[str, Any] = {"max_tokens": self.teacher_max_tokens, "concurrency": self.concurrency}
+            limits["options"] = self.teacher_options
             try:
                 yield ApiTeacher(Chat(self.teacher, self.teacher_url, journal=journal, spending=spending, **limits))
             finally:
@@ -65,6 +67,7 @@ tutor_options = bundle(
         "--teacher-url", "--base-url", metavar="URL", help="Its API. Default: OPENAI_BASE_URL. The key: OPENAI_API_KEY."
     ),
     click.option("--teacher-max-tokens", type=click.IntRange(1), default=1024, help="The budget of one reply."),
+    pairs_option("--teacher-option", "teacher_options", "A field of each request, such as enable_thinking=false"),
     click.option("--concurrency", type=click.IntRange(1), default=8, help="Teacher calls at once."),
     click.option("--input-price", type=click.FloatRange(0), help="Of a million tokens that the teacher reads."),
     click.option("--output-price", type=click.FloatRange(0), help="Of a million tokens that it writes."),
