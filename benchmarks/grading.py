@@ -10,7 +10,7 @@ import random
 import click
 
 from rlc_cli.shell import table
-from rlc_evaluator.extraction import last_box
+from rlc_evaluator.answers.spans import last_box
 from rlc_evaluator.grading import Grader
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.sources import load_problems

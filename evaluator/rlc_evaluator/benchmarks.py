@@ -4,8 +4,8 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from rlc_evaluator.extraction import last_box
-from rlc_evaluator.problems import ANSWER, SOLUTION
+from rlc_evaluator.answers.spans import last_box
+from rlc_evaluator.fields import ANSWER, SOLUTION
 from rlc_evaluator.rows import Row
 from rlc_evaluator.rows.row import plain_name
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rlc_client.banks.bank import Bank
+from rlc_evaluator.grading import unanswered_warning, worked_golds_warning
 from rlc_evaluator.overlap import not_in_evidence
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Arm, Attempt, Runner
@@ -28,6 +29,8 @@ class Comparison:
     notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
     seen: int = 0
     settings: Mapping[str, Mapping[str, float]] = dataclasses.field(default_factory=dict)
+    custom: bool = False
+    """Whether a user's own check gave the grades."""
 
     @property
     def total(self) -> int:
@@ -60,6 +63,12 @@ class Comparison:
             found.insert(
                 0, f"{self.seen} of {self.total} test problems occur in the bank's evidence, which flatters it"
             )
+        for name, attempts in self.attempts.items() if not self.custom else ():
+            if unanswered := unanswered_warning([each.grade for each in attempts]):
+                found.append(f"{name}: {unanswered}")
+        golds = [each.problem.answer for each in next(iter(self.attempts.values()))]
+        if not self.custom and (worked := worked_golds_warning(golds)):
+            found.append(worked)
         if late := sum(each.grade.timed_out for attempts in self.attempts.values() for each in attempts):
             found.append(f"{late} answers could not be graded within the time limit, and count as wrong")
         return found
@@ -155,6 +164,7 @@ def run_arms(
         model=model,
         bank=bank.address if bank else None,
         max_new_tokens=runner.max_new_tokens,
+        custom=bool(runner.custom),
         attempts={arm.name: runner.run(arm, problems) for arm in arms},
         notes={arm.name: arm.note for arm in arms if arm.note},
         seen=len(problems) - len(not_in_evidence(bank.evidence() if bank else (), problems)),

@@ -1,67 +1,82 @@
 """Decides whether an output's final answer is the gold, within a hard time limit."""
 
-import json
-import queue
 import re
-import subprocess
-import sys
 import threading
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal, InvalidOperation
 from importlib.util import find_spec
 from typing import Self
 
-from rlc_client.method.reasoning import split_reasoning
+from rlc_evaluator.answers.algebra import Worker, as_latex
+from rlc_evaluator.answers.kinds import kind_of_answer
+from rlc_evaluator.answers.quantities import Quantity, bare
+from rlc_evaluator.answers.spans import plain_forms
+from rlc_evaluator.answers.values import WORD, Value, read_value, whole_value
+from rlc_evaluator.answers.words import match_json, match_words, read_choice
 from rlc_evaluator.custom import CustomGrader
-from rlc_evaluator.extraction import NUMBER, final_answer
-from rlc_evaluator.matching import match_json, match_words
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.tasks import REASONED, Task
-from rlc_proto.errors import MissingExtra, RlcError
+from rlc_proto.errors import MissingExtra
 
 TIME_LIMIT = 5.0
+EDITION = 2
+"""Of the rules. It is in the name of any kept work that depends on a grade."""
 
-_DECORATION = re.compile(r"\\(?:text|textbf|textit|mathbf|mathrm|mbox|boxed)\s*\{([^{}]*)\}")
-_FILLER = re.compile(r"\\?\$|\*\*|\\[!,; ]|\\left|\\right|[€£]")
-_QUANTITY = re.compile(rf"({NUMBER})\.?(?:\s*\\?%|\s+(?!(?:pi|or|and|to|\w+illion|thousand|hundred)\b)[A-Za-z]{{2,}})?")
-_LETTER = re.compile(r"(?:(?i:option|choice|bin) )?[(\[]?([A-Ja-j])([)\].:].*)?", re.DOTALL)
-_ANOTHER_LETTER = re.compile(r"[)\].:]\s*(?:,|/|or|and)?\s*(?:\([A-J]\)|[A-J][).]?$)")
 _IN_BASE = re.compile(r"([0-9A-F.]+)_\{?(\d+)\}?")
+_MANY = 0.2
 
 
 @dataclass(frozen=True)
 class Grade:
+    """`extracted` is None if the output gives no answer of the kind that the gold is."""
+
     correct: bool
     extracted: str | None
     timed_out: bool = False
 
 
 class Grader:
-    """Numbers and option letters are compared here. The rest goes to Math-Verify in a worker process, which is
-    killed at the time limit: its own limit needs the main thread and can't stop a power tower.
-    """
+    """Formulas go to Math-Verify, in a worker process that is killed at the time limit. All else is compared here."""
 
     def __init__(self, time_limit: float = TIME_LIMIT) -> None:
         if find_spec("math_verify") is None:
             raise MissingExtra("grading", "all", "math_verify")
         self._time_limit = time_limit
         self._lock = threading.Lock()
-        self._worker: _Worker | None = None
+        self._worker: Worker | None = None
 
     def grade(self, output: str, gold: str) -> Grade:
-        answer = final_answer(output)
-        if answer is None:
-            return Grade(False, None)
-        verdict = _compare_plainly(_bare(answer), _bare(gold))
-        if verdict is None:
-            verdict = self._compare_symbolically(answer, gold)
-        return Grade(bool(verdict), answer, timed_out=verdict is None)
+        kind = kind_of_answer(gold)
+        if kind == "json":
+            return Grade(*match_json(output, gold))
+        if kind == "text":
+            return Grade(*match_words(output, gold, kind))
+        wanted = whole_value(plain_forms(gold))
+        if kind == "choice":
+            letter = read_choice(output)
+            return Grade(letter == bare(wanted.text).strip("()"), letter)
+        listed = whole_value(wanted.text, several=True)
+        # A gold such as 2,5 is one number or two, and an answer is read in the same way as it is.
+        for reading in dict.fromkeys((wanted, listed if len(listed.quantities) > 1 else wanted)):
+            answer = read_value(output, kind == "formula", len(reading.quantities) > 1, "=" in gold)
+            if (verdict := self._compare(answer, reading) if answer else False) is not False:
+                break
+        return Grade(bool(verdict), answer.text if answer else None, timed_out=verdict is None)
 
-    def _compare_symbolically(self, answer: str, gold: str) -> bool | None:
+    def _compare(self, answer: Value, gold: Value) -> bool | None:
+        """None if time ran out."""
+        if answer.quantities and gold.quantities:
+            return _same_quantities(answer.quantities, gold.quantities)
+        ours, theirs = bare(answer.text), bare(gold.text)
+        if ours.replace(" ", "") == theirs.replace(" ", ""):
+            return True
+        if (based := _IN_BASE.fullmatch(ours)) and (other := _IN_BASE.fullmatch(theirs)):  # Math-Verify drops the base
+            return based.groups() == other.groups()
+        if not WORD.search(theirs) and WORD.search(re.sub(r"\\(?:text|mbox)\w*\s*\{[^{}]*\}", "", answer.text)):
+            return False
         with self._lock:
-            self._worker = self._worker or _Worker()
-            verdict = self._worker.ask(_latex(answer), _latex(gold), self._time_limit)
+            self._worker = self._worker or Worker()
+            verdict = self._worker.ask(_for_algebra(answer), _for_algebra(gold), self._time_limit)
             if verdict is None:
                 self.close()
             return verdict
@@ -83,75 +98,45 @@ def grade_as(task: Task, grader: Grader, output: str, problem: Problem, custom: 
     gold, kind = problem.answer, task.kind_of(problem.answer)
     if custom:
         return Grade(custom(output, gold, problem.question), None)
-    output = split_reasoning(output)[1]
     if kind in REASONED:
         return grader.grade(output, gold)
     return Grade(*(match_json(output, gold) if kind == "json" else match_words(output, gold, kind)))
 
 
-def _bare(text: str) -> str:
-    text = _DECORATION.sub(r" \1 ", text.replace("{,}", ",").replace("\N{MINUS SIGN}", "-"))
-    text = " ".join(_FILLER.sub("", text).split())
-    return re.sub(r"^\((\d+)\)$", r"\1", text)  # contest solutions end on (073)
+def unanswered_warning(grades: Sequence[Grade]) -> str | None:
+    """If many outputs gave no answer at all. Not for the grades of a custom grader, which tell none."""
+    count = sum(grade.extracted is None for grade in grades)
+    if not count or count < _MANY * len(grades):
+        return None
+    return (
+        f"{count} of {len(grades)} outputs give no answer of the gold's kind, and count as wrong; "
+        "see whether they were cut off, or need another --task or a --grader"
+    )
 
 
-def _latex(text: str) -> str:
-    text = re.sub(r"(?<!\\)\$|^\\[(\[]|\\[)\]]$", "", text.strip())
-    return re.sub(r"^(-?[\d.]+)[eE]([-+]?\d+)$", r"\1 \\times 10^{\2}", text)
+def worked_golds_warning(golds: Sequence[str]) -> str | None:
+    """If many golds look like working, which no final answer equals."""
+    worked = [
+        gold for gold in golds if len(gold.split()) > 7 and re.search(r"[\d)] ?= ?\$?-?\d", gold) and WORD.search(gold)
+    ]
+    if not worked or len(worked) < _MANY * len(golds):
+        return None
+    return (
+        f"{len(worked)} of {len(golds)} golds look like worked solutions, such as {worked[0]!r:.60}; "
+        "--answer-field should name a field with the final answer alone"
+    )
 
 
-def _compare_plainly(answer: str, gold: str) -> bool | None:
-    """None if it takes algebra to tell."""
-    if answer == gold or (gold.isalpha() and len(gold) > 1 and answer.lower() == gold.lower()):
-        return True
-    if wanted := re.fullmatch(r"\(?([A-J])\)?", gold):
-        chosen = _LETTER.fullmatch(answer)
-        return chosen is not None and chosen[1].upper() == wanted[1] and not _ANOTHER_LETTER.match(chosen[2] or "")
-    if (ours := _IN_BASE.fullmatch(answer)) and (theirs := _IN_BASE.fullmatch(gold)):  # Math-Verify drops the base
-        return ours.groups() == theirs.groups()
-    ours, theirs = _QUANTITY.fullmatch(answer), _QUANTITY.fullmatch(gold)
-    if ours and theirs:
-        with suppress(InvalidOperation):
-            if Decimal(ours.group(1).replace(",", "")) == Decimal(theirs.group(1).replace(",", "")):
-                return True
-            if "%" not in answer + gold and "." not in gold:  # else 50% may be 0.5, or the gold be rounded
-                return False
-    return None
+def _same_quantities(ours: Sequence[Quantity], theirs: Sequence[Quantity]) -> bool:
+    """In any order. One that is given in two ways, as in "1/2 or 50%", is one."""
+    found = [[each.equals(gold) for gold in theirs] for each in ours]
+    counted = len(theirs) == 1 or len(ours) == len(theirs) or len({gold.numbers for gold in theirs}) == len(theirs)
+    return counted and all(map(any, found)) and all(map(any, zip(*found, strict=True)))
 
 
-class _Worker:
-    def __init__(self) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "rlc_evaluator.symbolic"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            text=True,
-        )
-        self._lines: queue.Queue[str] = queue.Queue()
-        threading.Thread(target=self._read, daemon=True).start()
-        if self._lines.get() != "ready":  # its imports don't count against the first answer
-            self.kill()
-            raise RlcError("Math-Verify does not start; `python -m rlc_evaluator.symbolic` shows why")
-
-    def _read(self) -> None:
-        assert self._process.stdout
-        with self._process.stdout as lines:
-            for line in lines:
-                self._lines.put(line.strip())
-        self._lines.put("")
-
-    def ask(self, answer: str, gold: str, seconds: float) -> bool | None:
-        """None if the worker ran out of time or memory."""
-        try:
-            print(json.dumps([answer, gold, seconds]), file=self._process.stdin, flush=True)
-            return {"true": True, "false": False}.get(self._lines.get(timeout=seconds))
-        except (queue.Empty, BrokenPipeError):
-            return None
-
-    def kill(self) -> None:
-        assert self._process.stdin
-        self._process.kill()
-        self._process.wait()
-        with suppress(BrokenPipeError):
-            self._process.stdin.close()
+def _for_algebra(value: Value) -> str:
+    """A quantity goes as its number alone."""
+    rounded = re.search(r"\.0*[1-9]\d{5}|%", value.text)  # Math-Verify has rules of its own for these
+    if value.quantities and all(len(each.numbers) == 1 for each in value.quantities) and not rounded:
+        return ", ".join(str(each.numbers[0]) for each in value.quantities)
+    return as_latex(value.text)

@@ -4,7 +4,8 @@ import logging
 import re
 from pathlib import Path
 
-from rlc_evaluator.problems import field_names, gold_in, required
+from rlc_evaluator.fields import field_names
+from rlc_evaluator.problems import gold_in, required
 from rlc_evaluator.rows import Layout, read_table
 
 _log = logging.getLogger(__name__)
@@ -14,7 +15,7 @@ _COLOUR = re.compile(r"\x1b\[[\d;]*m")  # in text captured from a terminal
 OUTPUT = ("output", "response", "completion", "prediction", "model_output", "generation")
 
 
-def read_outputs(path: Path, layout: Layout, output_field: str | None = None) -> list[tuple[str, str]]:
+def read_outputs(path: str | Path, layout: Layout, output_field: str | None = None) -> list[tuple[str, str]]:
     """(output, gold) of each row. An empty output is a wrong answer; a missing one is a wrong file."""
     names = (output_field,) if output_field else OUTPUT
     rows = read_table(path, [names, field_names(layout)["answer"]], layout).rows

@@ -9,22 +9,24 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from rlc_evaluator.choices import listed_choices, shuffled_choices, with_options
-from rlc_evaluator.extraction import last_box
+from rlc_evaluator.answers.kinds import kind_of_answer
+from rlc_evaluator.answers.spans import last_box
+from rlc_evaluator.choices import Options, listed_choices, shuffled_choices, with_options
+from rlc_evaluator.fields import ANSWER, WANTED, field_names, wanted_fields
+from rlc_evaluator.fields import QUESTION as QUESTION
+from rlc_evaluator.fields import SOLUTION as SOLUTION
 from rlc_evaluator.rows import Layout, MissingField, Names, Row, read_table
 from rlc_evaluator.rows.row import Numeral, is_blank
+from rlc_evaluator.shapes import Shaped, shape, tell_assumed
 from rlc_proto.errors import InvalidInput, first_line
 
 _log = logging.getLogger(__name__)
 
-QUESTION = ("question", "problem", "prompt", "query", "input", "questions", "problems")
-ANSWER = (
-    *("answer", "expected_answer", "target", "gold", "final_answer"),
-    *("gold_answer", "correct_answer", "ground_truth", "answers"),
+_CONCLUSION = re.compile(
+    r"(?:(?<=[.\n])\s*(?:(?:so|therefore|thus),? )?(?:the )?(?:final )?answer(?: is:?|:)|\nA:)"
+    r" *(?P<gold>[^\n]{1,40}?)\.?\Z",
+    re.IGNORECASE,
 )
-SOLUTION = ("solution", "reference_solution", "worked_solution", "solutions")
-WANTED = ("output", "label")
-"""The gold of a row that has neither an answer nor a solution."""
 
 
 @dataclass(frozen=True)
@@ -39,37 +41,33 @@ class Problem:
 def read_problems(path: str | Path, layout: Layout | None = None) -> list[Problem]:
     """The problems in a file. `sources.load_problems` takes benchmarks' names too."""
     layout = layout or Layout()
-    return problems_in(read_table(Path(path), wanted_fields(layout), layout).rows, layout)
-
-
-def field_names(layout: Layout) -> dict[str, Names]:
-    """For each field of a Problem, the names that it is looked for under."""
-    given = layout.question_field, layout.answer_field, layout.solution_field
-    usual = {"question": QUESTION, "answer": ANSWER, "solution": SOLUTION}
-    return {field: (name,) if name else usual[field] for field, name in zip(usual, given, strict=True)}
-
-
-def wanted_fields(layout: Layout) -> list[Names]:
-    """What a header must have: a question, and something that holds the gold."""
-    names = field_names(layout)
-    golds = (*names["answer"], *names["solution"], *(() if layout.answer_field else WANTED))
-    return [names["question"], (*golds, *names["question"]) if layout.unanswered == "keep" else golds]
+    shaped = shape(read_table(path, wanted_fields(layout), layout).rows, layout)
+    problems = shaped_problems(shaped)
+    tell_assumed(shaped, str(path))
+    return problems
 
 
 def layout_for(row: Row, layout: Layout) -> Layout:
-    """With the row's wanted output as its answer, if it needs that. Beside an instruction, its input is not all."""
-    if layout.answer_field or row.has([*ANSWER, *field_names(layout)["solution"], "instruction"]):
+    """With the row's wanted output as its answer, if it needs that."""
+    if layout.answer_field or row.has([*ANSWER, *field_names(layout)["solution"]]):
         return layout
     return replace(layout, answer_field=next((name for name in WANTED if row.has([name])), None))
 
 
 def problems_in(rows: Sequence[Row], layout: Layout) -> list[Problem]:
     """One for each row, in order. A row that gives none raises InvalidInput."""
+    return shaped_problems(shape(rows, layout))
+
+
+def shaped_problems(shaped: Shaped) -> list[Problem]:
+    rows, layout = shaped.rows, shaped.layout
     rows = _answered(rows, layout) if layout.unanswered == "skip" else rows
     rows = _usable(rows, layout) if layout.skip_bad_rows else rows
     problems = [_problem(row, layout) for row in rows]
+    options: Sequence[Options | None]
     if layout.choices_field:
-        options = listed_choices(rows, layout.choices_field, [problem.answer for problem in problems])
+        golds = [problem.answer for problem in problems]
+        options = listed_choices(rows, layout.choices_field, golds, layout.skip_bad_rows)
     elif any(row.has(["Incorrect Answer 1"]) for row in rows):
         options = shuffled_choices(rows, field_names(layout)["answer"])
     else:
@@ -78,8 +76,9 @@ def problems_in(rows: Sequence[Row], layout: Layout) -> list[Problem]:
                 _log.warning("warning: %s: --choices-field %s would put its options to the model", rows[0].place, name)
         return problems
     return [
-        Problem(with_options(problem.question, texts), letter, problem.solution)
-        for problem, (texts, letter) in zip(problems, options, strict=True)
+        Problem(with_options(problem.question, own[0]), own[1], problem.solution)
+        for problem, own in zip(problems, options, strict=True)
+        if own
     ]
 
 
@@ -102,6 +101,8 @@ def _usable(rows: Sequence[Row], layout: Layout) -> Sequence[Row]:
     for row in rows:
         try:
             _problem(row, layout)
+            if not layout.choices_field and row.has(["Incorrect Answer 1"]):
+                shuffled_choices([row], field_names(layout)["answer"])
             kept.append(row)
         except InvalidInput as fault:
             faults.append(fault)
@@ -166,11 +167,24 @@ def required(row: Row, names: Names, field: str) -> str:
 
 
 def split_gold(answer: str) -> tuple[str, str]:
-    """(gold, worked solution) of an answer field. GSM8K's holds both: the working, then `#### 18`."""
+    """(gold, worked solution) of an answer field, which may hold both.
+
+    Then the working ends on GSM8K's `#### 18`, on a box, or on a value as in "The answer is 18."
+    """
+    ending = _CONCLUSION.search(answer[-200:]) if "\\boxed" not in answer[-200:] else None
+    if ending and (kind_of_answer(ending["gold"]) != "text" or ending["gold"].lower() in ("yes", "no")):
+        worked = answer[: len(answer) - len(ending[0])]
+        return ending["gold"], split_gold(worked)[1] or _without_sums(worked)
     worked, marker, gold = answer.rpartition("####")
-    if marker:
-        return gold.strip(), re.sub(r"<<[^<>]*>>", "", worked).strip()
-    return last_box(answer) or answer, ""
+    if marker and "\n" not in gold.strip():
+        return gold.strip(), _without_sums(worked)
+    boxed = last_box(answer)
+    return boxed or answer, answer if boxed and len(answer.split()) > len(boxed.split()) + 5 else ""
+
+
+def _without_sums(working: str) -> str:
+    """GSM8K's notes for a calculator."""
+    return re.sub(r"<<[^<>]*>>", "", working).strip()
 
 
 def same_text(question: str) -> str:

@@ -16,10 +16,12 @@ from pathlib import Path
 from typing import Any
 
 from rlc_evaluator.benchmarks import BENCHMARKS, STRONG, USUAL, WEAK, Benchmark, find_benchmark
-from rlc_evaluator.problems import Problem, field_names, layout_for, problems_in, wanted_fields
+from rlc_evaluator.fields import field_names, wanted_fields
+from rlc_evaluator.problems import Problem, layout_for, shaped_problems
 from rlc_evaluator.rows import Layout, Table, read_table
 from rlc_evaluator.rows.hub import hub_table
 from rlc_evaluator.rows.row import plain_name
+from rlc_evaluator.shapes import Shaped, shape, tell_assumed
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
@@ -36,6 +38,7 @@ class ProblemSet:
     """`name` is for reports. `readings` say how each source was understood.
 
     `instruction` and `strengths` (process, result) are a benchmark's; with several sources, those that all share.
+    The system turn that all of a file's chats have is an instruction too.
     """
 
     name: str
@@ -112,14 +115,15 @@ def _load(source: str, layout: Layout, training: bool) -> ProblemSet:
         name, table = Path(source).name, read_table(_path(source), wanted_fields(layout), layout)
     else:
         name, table = _data_set_table(source, training)
-    problems = problems_in(benchmark.mend(table.rows) if benchmark else table.rows, layout)
-    if not problems:
+    shaped = shape(benchmark.mend(table.rows) if benchmark else table.rows, layout)
+    if not (problems := shaped_problems(shaped)):
         raise InvalidInput(f"{source} has no rows")
     count = f"{len(problems)} problem{'s' * (len(problems) > 1)}"
-    reading = f"{name}: {count}; {', '.join(table.form)}; {_fields_used(table, layout)}"
+    reading = f"{name}: {count}; {', '.join(table.form)}; {_fields_used(shaped)}"
     if benchmark:
         return ProblemSet(name, problems, benchmark.instruction, benchmark.strengths, (reading,))
-    return ProblemSet(name, problems, readings=(reading,))
+    tell_assumed(shaped, name)
+    return ProblemSet(name, problems, shaped.system_prompt, readings=(reading,))
 
 
 def _benchmark_table(benchmark: Benchmark, split: str, copy: str, layout: Layout, training: bool) -> tuple[str, Table]:
@@ -152,8 +156,8 @@ def _data_set_table(source: str, training: bool) -> tuple[str, Table]:
     return ":".join(filter(None, (label, config, split))), table
 
 
-def _fields_used(table: Table, layout: Layout) -> str:
-    row, said = table.rows[0], []
+def _fields_used(shaped: Shaped) -> str:
+    row, layout, said = shaped.rows[0], shaped.layout, []
     for field, names in field_names(layout_for(row, layout)).items():
         if name := next((name for name in names if row.has([name])), None):
             stored = next((key for key in row.fields if plain_name(key) == plain_name(name)), name)

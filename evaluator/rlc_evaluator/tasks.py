@@ -1,13 +1,13 @@
 """What kind of output a set of problems asks for. The kind picks the prompt, the form of a lesson, and the grading."""
 
-import json
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from rlc_evaluator.extraction import NUMBER
+from rlc_evaluator.answers.kinds import is_json, kind_of_answer
+from rlc_evaluator.answers.values import NUMBER
 from rlc_evaluator.problems import Problem, worked_text
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
@@ -133,18 +133,16 @@ def task_for_grading(problems: Sequence[Problem], bank: Manifest | None) -> Task
 
 
 def _form(gold: str) -> str:
-    if gold.startswith(("{", "[")):
-        try:
-            value = json.loads(gold)
-        except (ValueError, RecursionError):
-            pass
-        else:
-            interval = isinstance(value, list) and len(value) == 2 and all(type(end) in (int, float) for end in value)
-            return "number" if interval else "json"
-    if re.fullmatch(r"\(?[A-J]\)?", gold):
+    if is_json(gold):
+        return "json"
+    if re.fullmatch(r"\(?[A-J]\)?|\([A-Z]\)", gold):
         return "letter"
     formula = _LATEX.search(gold) or (re.search(r"[\^=(\[+*]", gold) and not _WORD.search(gold))
-    return "number" if formula or _QUANTITY.fullmatch(gold) else "words" if _WORD.search(gold) else "code"
+    if formula or _QUANTITY.fullmatch(gold):
+        return "number"
+    if not _WORD.search(gold):
+        return "code"
+    return "number" if re.match(r"\W{0,2}\d", gold) and kind_of_answer(gold) == "quantity" else "words"
 
 
 def _repeat(golds: Sequence[str]) -> bool:

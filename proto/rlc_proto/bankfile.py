@@ -30,9 +30,9 @@ _ATTACHMENT = "attachment/"
 
 
 @contextmanager
-def open_bank_file(path: Path) -> Iterator[tuple[Manifest, Iterator[Part]]]:
+def open_bank_file(path: str | Path) -> Iterator[tuple[Manifest, Iterator[Part]]]:
     """Yields the manifest and the content, which is checked as it is read."""
-    if not path.is_file():
+    if not (path := Path(path)).is_file():
         raise InvalidInput(f"{path} is not a file" if path.exists() else f"{path} does not exist")
     try:
         handle = safe_open(path, framework="numpy")
@@ -44,12 +44,12 @@ def open_bank_file(path: Path) -> Iterator[tuple[Manifest, Iterator[Part]]]:
         yield manifest, _read_parts(path, file, manifest)
 
 
-def read_bank_file(path: Path) -> Contents:
+def read_bank_file(path: str | Path) -> Contents:
     with open_bank_file(path) as (manifest, parts):
         return Contents.collect(manifest, parts)
 
 
-def write_bank_file(path: Path, manifest: Manifest, parts: Iterable[Part]) -> None:
+def write_bank_file(path: str | Path, manifest: Manifest, parts: Iterable[Part]) -> None:
     """Each tensor is spooled to disk and mapped, so that memory does not grow with the bank."""
     audit, dtype = Audit(manifest), DTYPES[manifest.dtype]
     with replacing(path) as draft, ExitStack() as stack:

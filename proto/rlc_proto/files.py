@@ -10,9 +10,9 @@ from rlc_proto.errors import InvalidInput
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: str | Path) -> Iterator[Path]:
     """Yields a new empty file beside `path`, which takes that name only if the block succeeds."""
-    if path.is_dir():
+    if (path := Path(path)).is_dir():
         raise InvalidInput(f"can't write {path}: it is a folder")
     draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -28,6 +28,6 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: str | Path, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")

@@ -41,6 +41,7 @@ MOVED: dict[str, dict[str, str]] = {
         "demo_model": "engines.demo",
         "host.engine": "host.loop",
     },
+    "rlc_evaluator": {"extraction": "answers.values", "matching": "answers.words", "symbolic": "answers.symbolic"},
     "rlc_builder": {
         "skills": "recipes.skills",
         "skills.draft": "recipes.skills.draft",

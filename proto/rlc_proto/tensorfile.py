@@ -56,10 +56,10 @@ def decode_all(kind: str, data: bytes) -> tuple[dict[str, NDArray[Any]], str]:
     return tensors, metadata.get("header", "")
 
 
-def read(path: Path, parse: Callable[[bytes], _T]) -> _T:
+def read(path: str | Path, parse: Callable[[bytes], _T]) -> _T:
     """Every error names the file."""
     try:
-        return parse(path.read_bytes())
+        return parse(Path(path).read_bytes())
     except OSError as error:
         raise InvalidInput(f"can't read {path}: {error.strerror}") from None
     except InvalidInput as error:

@@ -149,7 +149,7 @@ def test_a_clean_file_draws_no_warning(read, caplog):
         ("question;answer\nq;0.5\nq;0,5\n", "line 3: '0,5' .* line 2 has '0.5'; pass --decimal-mark"),
         ("question,answer,Answer\nq,1,1\nq,1,2\n", "line 3: it has several fields called 'answer'"),
         ('{"question": "q", "answer": 1, "answer": 2}', "line 1: it has several fields"),
-        ("Frage,Antwort\nq,1\n", "no field question .* only Frage, Antwort; --question-field"),
+        ("Frage,Antwort,Note\nq,1,2\n", "no field question .* only Frage, Antwort, Note; --question-field"),
         (json.dumps({"train": RECORDS, "test": RECORDS}), "rows under each of train, test"),
         ("question,answer\n", "has no rows"),
         ("", "has no rows"),

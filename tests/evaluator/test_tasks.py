@@ -136,8 +136,6 @@ def test_rows_of_an_input_and_the_wanted_output_need_no_flag(tmp_path):
     rows = [{"input": "a", "output": "b"}, {"input": "a", "output": "wrong", "answer": "b"}]
     assert read_problems(tmp_path / "table.csv") == [Problem("I lost it", "card_lost")]
     assert read_problems(write_rows(tmp_path / "rows", rows)) == [Problem("a", "b")] * 2
-    with pytest.raises(InvalidInput, match="no field answer"):
-        read_problems(write_rows(tmp_path / "rows", [{"instruction": "Shout it.", "input": "a", "output": "A"}]))
 
 
 def test_a_users_grader_decides_alone_and_its_faults_are_named(tmp_path, monkeypatch):

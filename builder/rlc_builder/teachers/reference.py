@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 
 from rlc_builder.teachers import Consultation, Guidance
-from rlc_evaluator.extraction import NUMBER, last_box
+from rlc_evaluator.answers.spans import last_box
+from rlc_evaluator.answers.values import NUMBER
 from rlc_evaluator.problems import Problem, worked_text
 from rlc_proto.errors import InvalidInput
 

@@ -7,7 +7,7 @@ import click
 
 from rlc_cli.options.grading import Grading, grading_options
 from rlc_cli.options.source import answer_field_option, decimal_mark_option, encoding_option, sheet_option
-from rlc_cli.shell import json_option, report
+from rlc_cli.shell import json_option, note, report
 
 
 @click.command()
@@ -29,7 +29,7 @@ def grade(
 
     Without --task, each gold is graded as the kind that it looks like.
     """
-    from rlc_evaluator.grading import Grader, grade_as
+    from rlc_evaluator.grading import Grader, grade_as, unanswered_warning, worked_golds_warning
     from rlc_evaluator.outputs import read_outputs
     from rlc_evaluator.problems import Problem
     from rlc_evaluator.rows import Layout
@@ -39,7 +39,11 @@ def grade(
     with Grader(time_limit) as grader:
         grades = [grade_as(grading.task or ANY, grader, out, Problem("", gold), grading.grader) for out, gold in pairs]
     correct, late = sum(each.correct for each in grades), [n for n, each in enumerate(grades) if each.timed_out]
+    cautions = unanswered_warning(grades), worked_golds_warning([gold for _, gold in pairs])
+    for warning in (warnings := [] if grading.grader else list(filter(None, cautions))):
+        note(f"warning: {warning}")
     data = {
+        "warnings": warnings,
         "verdicts": [each.correct for each in grades],
         "extracted": [each.extracted for each in grades],
         "timed_out": late,

@@ -29,6 +29,8 @@ class Source:
     skip_bad_rows: bool = False
     json_golds: bool = False
     unanswered: str = "refuse"
+    question_template: str | None = None
+    header: bool | None = None
 
     def load(self, training: bool = False) -> "ProblemSet":
         """For `training`, a bare `gsm8k` is its training split. Without any name, there are no problems."""
@@ -47,7 +49,7 @@ class Source:
             return other.load(training=True).problems
         except MissingField:
             usual = dataclasses.replace(other, question_field=None, answer_field=None, solution_field=None)
-            return dataclasses.replace(usual, choices_field=None).load(training=True).problems
+            return dataclasses.replace(usual, choices_field=None, question_template=None).load(training=True).problems
 
 
 answer_field_option = click.option("--answer-field", metavar="NAME", help="The field with the gold.")
@@ -66,9 +68,11 @@ def source_bundle(names: Decorator) -> Decorator:
         names,
         click.option("--limit", type=click.IntRange(1), help="Only the first N problems."),
         click.option("--question-field", metavar="NAME", help="The field with the question, if its name is unusual."),
+        click.option("--question-template", metavar="TEXT", help="A question made of fields, as in '{context} {q}'."),
         answer_field_option,
         click.option("--solution-field", metavar="NAME", help="The field with the worked solution."),
         click.option("--choices-field", metavar="NAME", help="The list of a question's options, or fields: A,B,C,D."),
+        click.option("--header/--no-header", default=None, help="Whether a table has one. Default: detected."),
         sheet_option,
         encoding_option,
         decimal_mark_option,

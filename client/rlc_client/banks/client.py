@@ -217,11 +217,11 @@ class BankClient:
         upload_id: str = "",
         on_progress: OnProgress | None = None,
     ) -> Manifest:
-        with open_bank_file(Path(path)) as (manifest, _):
+        with open_bank_file(path) as (manifest, _):
             pass
 
         def parts() -> Iterator[Part]:
-            with open_bank_file(Path(path)) as (_, read):
+            with open_bank_file(path) as (_, read):
                 yield from _reporting(read, manifest, on_progress)
 
         return self.upload(manifest.replace(name=name), parts, tags=tags, upload_id=upload_id)
@@ -236,7 +236,7 @@ class BankClient:
                 parts = (
                     dataclasses.replace(part, evidence=()) if isinstance(part, Entries) else part for part in parts
                 )
-            write_bank_file(Path(path), manifest if evidence else manifest.replace(content_hash=""), parts)
+            write_bank_file(path, manifest if evidence else manifest.replace(content_hash=""), parts)
         return manifest
 
     def set_tag(self, address: str, tag: str, *, expect: int | None = None) -> Manifest:

@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 class Recorder:
     """The file is opened for each row, so it may be moved away or edited meanwhile, and hosts may share one."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: str | Path) -> None:
         self._path, self._failing = path, False
         try:
             self._append(b"")

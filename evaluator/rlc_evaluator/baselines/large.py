@@ -7,7 +7,7 @@ from rlc_client.engines.transformers.loading import weights_digest
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.jobs import Job
 from rlc_client.method.steps import MAX_STEP_TOKENS, Codec
-from rlc_evaluator.extraction import last_box
+from rlc_evaluator.answers.spans import last_box
 
 _NEXT_STEP = """\
 {instruction}

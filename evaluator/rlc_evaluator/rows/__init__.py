@@ -20,13 +20,13 @@ __all__ = ["Layout", "MissingField", "Names", "Row", "Table", "read_rows", "read
 _log = logging.getLogger(__name__)
 
 
-def read_rows(path: Path) -> list[Row]:
+def read_rows(path: str | Path) -> list[Row]:
     return read_table(path).rows
 
 
-def read_table(path: Path, wanted: Sequence[Names] = (), layout: Layout | None = None) -> Table:
+def read_table(path: str | Path, wanted: Sequence[Names] = (), layout: Layout | None = None) -> Table:
     """The format is told by content. `wanted` are the fields that mark a header or a sheet, the gold's last."""
-    table = _table(_contents(path), path, wanted, layout or Layout())
+    table = _table(_contents(path := Path(path)), path, wanted, layout or Layout())
     rows = []
     for row in table.rows:
         if all(map(is_blank, row.fields.values())):

@@ -2,12 +2,13 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 
 from rlc_evaluator.rows.cells import restore_cells
-from rlc_evaluator.rows.grid import HEADER_WITHIN, header_rank, named_rows, tell_skipped
+from rlc_evaluator.rows.grid import HEADER_WITHIN, find_header, header_rank, last_column, named_rows, tell_skipped
 from rlc_evaluator.rows.row import Layout, Names, Table
 from rlc_proto.errors import InvalidInput
 
@@ -24,15 +25,27 @@ def delimited_table(text: str, path: Path, wanted: Sequence[Names], layout: Layo
     def cells_at(start: int, separator: str) -> list[str]:
         return next(csv.reader(islice(lines, start, start + 5), delimiter=separator, skipinitialspace=True))
 
-    starts = [(start, separator) for start in range(min(len(lines), HEADER_WITHIN)) for separator in separators]
-    start, separator = max(starts, key=lambda each: header_rank(cells_at(*each), wanted))
-    (_, header), *body = _records(lines, start, separator, path)
+    grids = {each: [cells_at(n, each) for n in range(min(len(lines), HEADER_WITHIN))] for each in separators}
+
+    def merit(separator: str) -> tuple[int, int]:
+        """The wanted fields that it shows, and then the lines that it splits alike."""
+        widths = Counter(len(cells) for cells in grids[separator] if len(cells) > 1)
+        found = max(header_rank(cells, wanted)[0] for cells in grids[separator])
+        return found, 0 if found else max(widths.values(), default=0)
+
+    separator = max(separators, key=merit)
+    start, named = find_header(grids[separator], wanted, layout.header)
+    body = _records(lines, start, separator, path)
+    header = body.pop(0)[1] if named else [None] * len(body[0][1])
     rows = named_rows(header, body)
-    if header_rank(header, wanted)[0]:
-        tell_skipped(str(path), (cells_at(above, separator) for above in range(start)))
+    if not named or len(header) > 1:
+        tell_skipped(str(path), grids[separator][:start])
+    wanted = wanted if named and header_rank(header, wanted)[0] == len(wanted) else last_column(rows, wanted)
     rows, mark = restore_cells(rows, wanted, separator, layout.decimal_mark)
     form = ["TSV"] if separator == "\t" else [f"CSV with {_SEPARATORS.get(separator, repr(separator))}"]
-    return Table(rows, (*form, *["decimal commas"] * (mark == "comma"), f"header on line {start + 1}"))
+    return Table(
+        rows, (*form, *["decimal commas"] * (mark == "comma"), f"header on line {start + 1}" if named else "no header")
+    )
 
 
 def _records(lines: Sequence[str], start: int, separator: str, path: Path) -> list[tuple[str, list[str]]]:

@@ -26,6 +26,36 @@ def header_rank(cells: Cells, wanted: Sequence[Names]) -> tuple[int, int]:
     return (found, 0) if found and filled > 1 else (0, min(filled, 2))
 
 
+def find_header(grid: Sequence[Cells], wanted: Sequence[Names], has_header: bool | None) -> tuple[int, bool]:
+    """The table's first line, and whether that is a header. Unless told, a line like those below is not."""
+    ranks = [header_rank(cells, wanted) for cells in grid[:HEADER_WITHIN]]
+    first, best = ranks.index(max(ranks, key=lambda rank: rank[0] > 0 or rank[1] > 1)), ranks.index(max(ranks))
+    if has_header is False:
+        return first, False
+    # Below whole rows, a cell that says "query" or "label" is just a value.
+    if ranks[best][0] and (ranks[best][0] == len(wanted) or len(_words(grid[first])) != len(_words(grid[best]))):
+        return best, True
+    return first, has_header or not _is_data(grid[first], grid[first + 1 :])
+
+
+def _is_data(cells: Cells, below: Sequence[Cells]) -> bool:
+    for column, cell in enumerate(cells):
+        text = "" if is_blank(cell) else str(cell).strip()
+        repeated = any(str(each[column]).strip() == text for each in below if column < len(each) and each != cells)
+        if text and (
+            repeated or len(text) > 40 or re.fullmatch(r"[-+$\d.,/% ]+|.*[?\uff1f\u3002]|(?:\S+ ){4}.*", text)
+        ):
+            return True
+    return False
+
+
+def last_column(rows: Sequence[Row], wanted: Sequence[Names]) -> Sequence[Names]:
+    """The `wanted` fields, with the last column as the gold's if a table has none of its names."""
+    if not rows or not wanted or rows[0].has(wanted[-1]):
+        return wanted
+    return [*wanted[:-1], [*rows[0].fields][-1:]]
+
+
 def tell_skipped(name: str, above: Iterable[Cells]) -> None:
     titles = [text for cells in above if (text := " ".join(str(cell) for cell in cells if not is_blank(cell)))]
     if titles:

@@ -69,7 +69,8 @@ def _unwrapped(whole: dict[str, Any], path: Path, wanted: Sequence[Names]) -> An
     if is_row(whole):
         if all(isinstance(part, dict) for part in parts) and len({tuple(part) for part in parts}) == 1:
             return [{name: column[key] for name, column in whole.items()} for key in parts[0]]
-        if all(isinstance(part, list) for part in parts) and len({len(part) for part in parts}) == 1:
+        chat = any(Row("", whole).has([f"{name}.0.role", f"{name}.0.from"]) for name in whole)
+        if not chat and all(isinstance(part, list) for part in parts) and len({len(part) for part in parts}) == 1:
             return [dict(zip(whole, values, strict=True)) for values in zip(*parts, strict=True)]
         return whole
     lists = [name for name, part in whole.items() if isinstance(part, list) and any(map(is_row, part))]

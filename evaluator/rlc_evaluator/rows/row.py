@@ -25,6 +25,8 @@ class Layout:
     With `skip_bad_rows`, a row without a usable question or gold is named in a warning and left out.
     With `json_golds`, a gold that is stored as a list is one value, not several answers.
     A row whose gold is blank is refused, skipped or kept, as `unanswered` says.
+    A `question_template` makes the question of several fields, as in "{context} {q}".
+    A table without a `header` has the fields "column 1", "column 2" and so on.
     """
 
     question_field: str | None = None
@@ -37,6 +39,8 @@ class Layout:
     skip_bad_rows: bool = False
     json_golds: bool = False
     unanswered: Literal["refuse", "skip", "keep"] = "refuse"
+    question_template: str | None = None
+    header: bool | None = None
 
 
 class Numeral(str):

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from rlc_evaluator.rows.cells import RETYPE, restore_cells
-from rlc_evaluator.rows.grid import HEADER_WITHIN, header_rank, named_rows, tell_skipped
+from rlc_evaluator.rows.grid import HEADER_WITHIN, find_header, header_rank, last_column, named_rows, tell_skipped
 from rlc_evaluator.rows.row import Layout, Names, Spoiled, Table, is_blank, plain_name
 from rlc_proto.errors import InvalidInput, first_line
 
@@ -41,13 +41,12 @@ def workbook_table(data: bytes, path: Path, wanted: Sequence[Names], layout: Lay
         _log.warning("%s: read the sheet %r and not %s; --sheet chooses another", path, title, others)
 
     grid, name = sheets[title], f"{path}, sheet {title!r}"
-    start = ranks[title].index(max(ranks[title]))
-    if max(ranks[title])[0]:
-        tell_skipped(name, grid[:start])
-    header = grid[start] + [None] * (max(map(len, grid)) - len(grid[start]))
-    rows = named_rows(header, ((f"{name}, row {n}", cells) for n, cells in enumerate(grid[start + 1 :], start + 2)))
-    rows, _ = restore_cells(rows, wanted, None, layout.decimal_mark)
-    return Table(rows, ("xlsx", f"sheet {title!r}", f"header on row {start + 1}"))
+    start, named = find_header(grid, wanted, layout.header)
+    tell_skipped(name, grid[:start])
+    header = [*grid[start] * named, *[None] * max(map(len, grid))][: max(map(len, grid))]
+    rows = named_rows(header, ((f"{name}, row {n + 1}", grid[n]) for n in range(start + named, len(grid))))
+    rows, _ = restore_cells(rows, last_column(rows, wanted), None, layout.decimal_mark)
+    return Table(rows, ("xlsx", f"sheet {title!r}", f"header on row {start + 1}" if named else "no header"))
 
 
 def _sheets(data: bytes, path: Path) -> tuple[dict[str, _Grid], set[str]]:

@@ -15,16 +15,16 @@ from rlc_proto.files import replacing
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 
 
-def check_writable(path: Path) -> Path:
+def check_writable(path: str | Path) -> Path:
     """For a command to call before its work."""
-    if not path.parent.is_dir():
+    if not (path := Path(path)).parent.is_dir():
         raise InvalidInput(f"can't write {path}: there is no folder {path.parent}")
     if path.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz"):
         raise InvalidInput(f"can't write {path}: the formats written are .jsonl, .csv and .tsv")
     return path
 
 
-def write_rows(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+def write_rows(path: str | Path, rows: Iterable[Mapping[str, Any]]) -> None:
     """CSV or TSV by the suffix, and otherwise a JSON line for each row."""
     separator = _SEPARATORS.get(check_writable(path).suffix.lower())
     text = _delimited(list(rows), separator) if separator else "".join(json.dumps(row) + "\n" for row in rows)

@@ -14,6 +14,7 @@ from rlc_builder.recipes.paper.repair import Repairer, Trajectory
 from rlc_builder.recipes.paper.uncertainty import uncertainty, uncertainty_layers
 from rlc_builder.teachers import Teacher
 from rlc_builder.workshop import Workshop
+from rlc_evaluator.grading import EDITION
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
@@ -101,8 +102,7 @@ def _repair(
 ) -> list[list[dict[str, Any]]]:
     """Each one's entries, as JSON. Work goes in groups, and a stop loses only the decoding of the current one."""
     journal, repairer = shop.runner.journal, Repairer(shop, teacher, layer, threshold)
-    setup: list[object] = [shop.weights, teacher.name, layer, threshold, shop.runner.max_new_tokens]
-    setup += ["after"] * (shop.guidance == "after")
+    setup = shop.weights, teacher.name, layer, threshold, shop.runner.max_new_tokens, shop.guidance, EDITION
     keys = [digest("repair", setup, each.prompt, dataclasses.astuple(each.problem)) for each in wrong]
     todo = [(key, each) for key, each in zip(keys, wrong, strict=True) if key not in journal]
     size = _BATCHES_A_GROUP * shop.decoder.batch_size
