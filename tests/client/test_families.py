@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM, Gemma3Config, Gemma3ForConditiona
 
 from rlc_client import Corrector, InvalidInput, LocalBank
 from rlc_client.engines.transformers import attention
-from rlc_client.engines.transformers.runners import PackedRunner, StackedRunner, UncachedRunner
+from rlc_client.engines.transformers.runners import PackedRunner, SingleRunner, StackedRunner, UncachedRunner
 from rlc_client.method.steps import Codec
 from tests.support.banks import formula
 from tests.support.models import (
@@ -48,6 +48,10 @@ FAMILIES = {
     "gemma2": ({"sliding_window": 9}, PACKED),  # under SDPA, it has no soft cap
     "bloom": ({}, STACKED),  # its blocks return tuples
     "jamba": (_HYBRID, STACKED),
+    "llama4_text": (
+        {"attention_chunk_size": 16, "num_local_experts": 2, "intermediate_size_mlp": 64},
+        SingleRunner.path,
+    ),
     "recurrent_gemma": ({"attention_window_size": 9, "tie_word_embeddings": False}, UNCACHED),  # it returns no cache
 }
 
