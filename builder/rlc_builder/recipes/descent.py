@@ -11,11 +11,13 @@ from torch import Tensor
 
 from rlc_builder.lessons import Reading
 from rlc_builder.workshop import Workshop
+from rlc_client.engines.transformers.devices import trim_heap
 from rlc_evaluator.progress import progress
 from rlc_proto.errors import RlcError
 
 LESSONS_A_BATCH = 8
 _TOKENS_A_CALL = 1024
+_BATCHES_A_TRIM = 16
 
 
 def in_calls(readings: Sequence[Reading], numbers: Sequence[int]) -> Iterator[list[int]]:
@@ -65,6 +67,8 @@ class Descent(ABC):
                     loss += self._step(numbers, pace=min(1.0, 2 * left))
                     bar.set_postfix_str(f"loss {loss / min(count, (batch + 1) * LESSONS_A_BATCH):.2f}", refresh=False)
                     bar.update(len(numbers))
+                    if not batch % _BATCHES_A_TRIM:
+                        trim_heap()
                 self._shop.scratch.put(f"{self._name}-{epoch + 1}", self._checkpoint())
                 self._shop.team.gather(None)  # until every rank has that one, a rerun needs the one before
                 self._shop.scratch.discard(f"{self._name}-{epoch}")

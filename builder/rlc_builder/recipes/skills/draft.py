@@ -13,6 +13,7 @@ from rlc_builder.recipes.likelihood import Likelihood
 from rlc_builder.recipes.skills.fitting import SkillFit, first_parameters
 from rlc_builder.recipes.skills.framing import everyday_questions, two_framings, varied_frames
 from rlc_builder.recipes.skills.metric import Moments, answer_features, learn_metric, neighbours_as_if_new, reliability
+from rlc_client.engines.transformers.devices import trim_heap
 from rlc_evaluator.problems import Problem
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.manifest import Settings, Skill
@@ -91,6 +92,7 @@ class Draft:
         return readings, torch.stack([keys, reader.question_keys(again, self._layer, f"Reading {what} in other chats")])
 
     def _key(self, rows: list[int]) -> _Keyed:
+        trim_heap()
         known = self._keys[:, rows], self._features[rows], self._everyday
         owners = torch.tensor(problem_numbers(self._readings[row].lesson for row in rows))
         moments = Moments.of(*known[:2])

@@ -1,5 +1,7 @@
 """Tensors as the method's arrays. Small values go to an accelerator without waiting for it."""
 
+import ctypes
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -27,6 +29,12 @@ def free_bytes(device: torch.device) -> int:
     with suppress(OSError, ValueError):  # a container's own limit, unless it is "max"
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
     return max(0, int(free))
+
+
+def trim_heap() -> None:
+    """glibc keeps freed tensors of a few megabytes between small live ones, by the gigabyte, until it is told."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class Tensors(Arrays):
