@@ -15,7 +15,7 @@ RUN useradd --uid 10001 rlc && install -d -o rlc /data
 USER 10001
 WORKDIR /data
 # The service refuses this address until it is given RLC_TOKENS or RLC_ALLOW_ANONYMOUS.
-ENV RLC_DATA=/data RLC_LISTEN=0.0.0.0:50051
+ENV RLC_DATA=/data RLC_CACHE=/data/cache RLC_LISTEN=0.0.0.0:50051
 VOLUME /data
 EXPOSE 50051
 HEALTHCHECK --interval=10s --timeout=10s --start-period=20s CMD ["rlc-bank", "health"]

@@ -29,7 +29,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 	$(BIN)/buf lint proto
 	scripts/stubs.sh --check
-	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml deploy/compose.cluster.yml
 
 stubs: $(READY)
 	scripts/stubs.sh

@@ -8,6 +8,7 @@ services:
       QDRANT__TELEMETRY_DISABLED: "true"
     volumes:
       - qdrant:/qdrant/storage
+      - snapshots:/qdrant/snapshots
     healthcheck:
       # The image has bash, but no curl.
       test:
@@ -43,6 +44,7 @@ services:
 
 volumes:
   qdrant:
+  snapshots:
 
 secrets:
   tokens:

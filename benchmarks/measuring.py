@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NoReturn
 
 _misses: list[str] = []
@@ -30,10 +31,19 @@ def finish() -> NoReturn:
 
 
 @contextmanager
-def bank_service(cache_mb: int = 4096) -> Iterator[tuple[subprocess.Popen[str], str, str]]:
+def bank_service(cache_mb: int = 4096, data: Path | None = None) -> Iterator[tuple[subprocess.Popen[str], str, str]]:
     """Yields the process, its address and that of its metrics."""
     with tempfile.TemporaryDirectory() as folder:
-        options = ["--data", folder, "--listen", "127.0.0.1:0", "--metrics", "127.0.0.1:0", "--cache-mb", str(cache_mb)]
+        options = [
+            "--data",
+            str(data or folder),
+            "--listen",
+            "127.0.0.1:0",
+            "--metrics",
+            "127.0.0.1:0",
+            "--cache-mb",
+            str(cache_mb),
+        ]
         command = [sys.executable, "-m", "rlc_cli.rlc_bank", "serve", *options, "--log-level", "warning"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             try:

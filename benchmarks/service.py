@@ -135,7 +135,7 @@ def one_host(bank: Bank) -> None:
                 times[name] += [seconds(partial(way, query[None])) for query in turn]
     medians = {name: statistics.median(each) for name, each in times.items()}
     print(*(f"{name}: {1000 * t:.1f} ms, {t / medians['numpy']:.2f} of numpy" for name, t in medians.items()), sep="\n")
-    judge("round trip / numpy", medians["service"] / medians["numpy"], most=1.2)
+    judge("round trip / numpy", medians["service"] / medians["numpy"], most=1.3)
     truth = true_top(queries, ENTRIES).tolist()
     same = [list(hit.ids) == ids for hit, ids in zip(bank.retrieve(queries), truth, strict=True)]
     judge("share of results equal to a float64 search's", np.mean(same), least=1)

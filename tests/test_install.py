@@ -93,9 +93,19 @@ def test_it_works_from_a_wheel_and_from_a_git_url(image, tmp_path, source):
     assert all(name in files for name in ("bank.proto", "bank_pb2.pyi", "py.typed", "background.txt", "report.html"))
 
 
-def test_compose_pins_qdrant_keeps_it_private_and_checks_health():
-    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
-    assert re.fullmatch(r"qdrant/qdrant:v\d+\.\d+\.\d+", services["qdrant"]["image"])
-    assert "ports" not in services["qdrant"] and services["qdrant"]["volumes"] and services["qdrant"]["healthcheck"]
-    assert services["bank"]["depends_on"]["qdrant"]["condition"] == "service_healthy"
-    assert set(services["bank"]["environment"]) <= {option.envvar for option in serve.params} | {"QDRANT_API_KEY"}
+@pytest.mark.parametrize("file", ["docker-compose.yml", "deploy/compose.cluster.yml"])
+def test_compose_pins_qdrant_keeps_it_private_and_checks_health(file):
+    services = yaml.safe_load((ROOT / file).read_text())["services"]
+    nodes, banks = ([name for name in services if name.startswith(kind)] for kind in ("qdrant", "bank"))
+    assert nodes and banks
+    for node in map(services.get, nodes):
+        assert (
+            re.fullmatch(r"qdrant/qdrant:v\d+\.\d+\.\d+", node["image"]) and "ports" not in node and node["healthcheck"]
+        )
+        assert {volume.split(":")[1] for volume in node["volumes"]} == {"/qdrant/storage", "/qdrant/snapshots"}
+    for bank in map(services.get, banks):
+        assert {name: own["condition"] for name, own in bank["depends_on"].items()} == dict.fromkeys(
+            nodes, "service_healthy"
+        )
+        assert bank["environment"]["RLC_QDRANT"] == ",".join(f"http://{name}:6333" for name in nodes)
+        assert set(bank["environment"]) <= {option.envvar for option in serve.params} | {"QDRANT_API_KEY"}

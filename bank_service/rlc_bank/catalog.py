@@ -125,13 +125,15 @@ class Catalog:
         upload_id: str = "",
         actor: str = "",
         expect: Mapping[str, int] | None = None,
+        audit: Audit | None = None,
     ) -> Version:
         """Writes the content under a random id, and only then claims a number for it.
 
         Conflict unless each label in `expect` means that number when the claim is made, or nothing for 0.
+        A new `audit` of the manifest may be given, to be read afterwards.
         """
         _check_request(manifest, tags, upload_id)
-        upload = _Upload(self.store, manifest)
+        upload = _Upload(self.store, manifest, audit or Audit(manifest))
         self._uploading.add(upload.content.id)
         try:
             try:
@@ -271,11 +273,11 @@ class Catalog:
 class _Upload:
     """Content on its way into the store, under a lease that tells other replicas' sweeps to leave it alone."""
 
-    def __init__(self, store: Store, manifest: Manifest) -> None:
+    def __init__(self, store: Store, manifest: Manifest, audit: Audit) -> None:
         self.content = Content(uuid.uuid4().hex, manifest.width)
         self._store = store
         self._manifest = manifest
-        self._audit = Audit(manifest)
+        self._audit = audit
         self._pieces: dict[str, list[int]] = {}
         self._taught: list[int] = []
         self._renewed = 0.0

@@ -6,7 +6,7 @@ import secrets
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -15,8 +15,11 @@ from filelock import FileLock, Timeout
 from rlc_bank.access import Tokens
 from rlc_bank.server import Config, serving_in_thread
 from rlc_bank.stores.embedded import EmbeddedStore, FolderInUse
+from rlc_proto.errors import RlcError
 from rlc_proto.files import replacing
 
+COPIES = "copies"
+_ELSEWHERE = "elsewhere"
 _NOTICE = "service.json"
 _GUESTS = "guests"
 _PATIENCE_SECONDS = 30.0
@@ -57,6 +60,32 @@ def announcing(
 
 
 @contextmanager
+def standing_in(folder: Path, target: str, certificate: Path | None = None) -> Iterator[None]:
+    """Tells commands that would use this folder by default of a service whose banks are on a Qdrant server."""
+    with ExitStack() as stack:
+        with suppress(
+            OSError, RlcError
+        ):  # the folder is read-only, or another replica stands in: a Timeout is an OSError
+            (folder / _ELSEWHERE).mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(folder / _ELSEWHERE / "lock", timeout=1))
+            stack.enter_context(announcing(folder / _ELSEWHERE, target, certificate=certificate))
+        yield
+
+
+def stand_in(folder: Path) -> Notice | None:
+    """Of the service that is `standing_in`, unless it has died."""
+    try:
+        if notice := _read_notice(folder / _ELSEWHERE):
+            with FileLock(folder / _ELSEWHERE / "lock", timeout=0):
+                return None
+    except Timeout:
+        return notice
+    except OSError:  # opening the folder will tell what is wrong with it
+        pass
+    return None
+
+
+@contextmanager
 def service_of(folder: Path, cache_bytes: int = Config.cache_bytes) -> Iterator[Notice]:
     """A service started here stays up until the other commands that found it have finished."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
@@ -75,7 +104,7 @@ def service_of(folder: Path, cache_bytes: int = Config.cache_bytes) -> Iterator[
         time.sleep(0.1)
 
     token = secrets.token_urlsafe()  # so that other users of the machine can't reach the folder through the port
-    config = Config(tokens=Tokens.single(token), cache_bytes=cache_bytes)
+    config = Config(tokens=Tokens.single(token), cache_bytes=cache_bytes, copies=folder / COPIES, preload=False)
     with closing(store), serving_in_thread(store, config) as endpoints:
         with announcing(folder, endpoints.target, token) as notice:
             try:

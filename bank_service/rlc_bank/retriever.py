@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from rlc_bank.cache import IndexCache
 from rlc_bank.catalog import Catalog
+from rlc_bank.copies import Copies
 from rlc_bank.metrics import Metrics
 from rlc_bank.records import Version
 from rlc_bank.stores.points import DIRECTION, padded_directions
@@ -33,6 +34,7 @@ from rlc_proto.skills import Metric
 from rlc_proto.vectors import Floats
 
 _RECHECK_SECONDS = 2.0
+_IDLE_SECONDS, _RECHECK_WAIT_SECONDS = 10.0, 0.5
 _SCORES_A_SEARCH = 16 << 20
 """Queries times entries in one product, which bounds the memory that a search takes."""
 _WORK_ON_THE_LOOP = 2 << 30
@@ -43,7 +45,7 @@ _GATHER_SECONDS = 0.002
 _log = logging.getLogger(__name__)
 
 
-@dataclass
+@dataclass(eq=False)
 class Served:
     """A version that hosts are querying, and when it was last seen to exist."""
 
@@ -69,42 +71,57 @@ class _Request:
 class Retriever:
     """For use on the event loop only."""
 
-    def __init__(self, catalog: Catalog, cache_bytes: int, metrics: Metrics) -> None:
+    def __init__(self, catalog: Catalog, cache_bytes: int, metrics: Metrics, copies: Copies | None = None) -> None:
         self._catalog = catalog
         self._metrics = metrics
-        self._cache = IndexCache(catalog, cache_bytes, metrics)
+        self.cache = IndexCache(catalog, cache_bytes, metrics, copies)
         self._served: dict[str, Served] = {}
-        self._waiting: dict[str, list[_Request]] = {}
+        self._waiting: dict[Served, list[_Request]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         # Its own threads, so that calls stuck on a Qdrant that is away don't hold up cached versions.
         self._threads = ThreadPoolExecutor(4, "search")
 
-    def pinned(self, address: str) -> Served | None:
-        """The version at a full numbered address, if it is known, without waiting for the store.
+    async def pinned(self, address: str, content_hash: str = "") -> Served | None:
+        """The version at a full numbered address, if it is known and has that content, as a rule without the store.
 
-        Another replica may delete it, so it is looked up again now and then, in the background.
+        Another replica may delete it, and a restore may give its number to another. So it is looked up again now and
+        then: in the background while hosts keep asking for this very content, and otherwise first.
         """
         served = self._served.get(address)
-        if served and time.monotonic() - served.checked > _RECHECK_SECONDS:
+        if served and content_hash not in ("", served.version.content_hash):
+            return None
+        if served and (age := time.monotonic() - served.checked) > _RECHECK_SECONDS:
             served.checked = float("inf")
-            self._start(asyncio.create_task(self._recheck(served)))
-        return served
+            self._start(recheck := asyncio.create_task(self._recheck(served)))
+            if age > _IDLE_SECONDS or not content_hash:
+                await asyncio.wait([recheck], timeout=_RECHECK_WAIT_SECONDS)
+        return self._served.get(address)
 
     async def serve(self, version: Version) -> Served:
-        if version.address not in self._served:
+        """`version` is what the store has just said of its address."""
+        if not (served := self.confirm(version)):
             manifest = await asyncio.to_thread(self._catalog.manifest, version)
-            self._served[version.address] = Served(version, manifest, time.monotonic())
-        return self._served[version.address]
+            served = self._served[version.address] = Served(version, manifest, time.monotonic())
+        return served
 
-    def published(self, manifest: Manifest) -> None:
-        self._cache.could_hold(manifest)
+    def confirm(self, version: Version) -> Served | None:
+        """As `serve`, for a version that is being served already. Whatever else had its number is forgotten."""
+        served = self._served.get(version.address)
+        if served and served.version.manifest_id != version.manifest_id:
+            self.forget(served.version)
+            return None
+        if served:
+            served.checked = max(served.checked, time.monotonic())
+        return served
 
     def forget(self, version: Version) -> None:
-        self._served.pop(version.address, None)
-        self._cache.forget(version)
+        served = self._served.get(version.address)
+        if served and served.version.manifest_id == version.manifest_id:
+            del self._served[version.address]
+        self.cache.forget(version)
 
     def close(self) -> None:
-        self._cache.close()
+        self.cache.close()
         self._threads.shutdown(wait=False)
 
     async def lookup(
@@ -115,10 +132,10 @@ class Retriever:
         request = _Request(
             queries, settings, check_numbers(numbers, queries), asyncio.get_running_loop().create_future()
         )
-        if served.version.address not in self._waiting:
-            self._waiting[served.version.address] = []
+        if served not in self._waiting:
+            self._waiting[served] = []
             self._start(asyncio.create_task(self._drain(served)))
-        self._waiting[served.version.address].append(request)
+        self._waiting[served].append(request)
         return await request.reply
 
     def _start(self, task: asyncio.Task[None]) -> None:
@@ -128,7 +145,7 @@ class Retriever:
     async def _recheck(self, served: Served) -> None:
         try:
             record = await asyncio.to_thread(self._catalog.store.get, served.version.key)
-            if record is None or record["deleted"]:
+            if record is None or record["deleted"] or Version.of(record).manifest_id != served.version.manifest_id:
                 self.forget(served.version)
         except RlcError as error:
             _log.warning(
@@ -138,11 +155,10 @@ class Retriever:
             served.checked = time.monotonic()
 
     async def _drain(self, served: Served) -> None:
-        address = served.version.address
         try:
-            while self._waiting[address]:
+            while self._waiting[served]:
                 await self._gather(served)
-                requests, self._waiting[address] = self._waiting[address], []
+                requests, self._waiting[served] = self._waiting[served], []
                 served.batch = len(requests)
                 try:
                     found = iter(await self._answer(served, requests))
@@ -155,11 +171,11 @@ class Retriever:
                         if not request.reply.done():
                             request.reply.set_exception(error)
         finally:
-            del self._waiting[address]
+            del self._waiting[served]
 
     async def _gather(self, served: Served) -> None:
         """Under load, lets the queue fill for as long as requests keep coming. A lone host never waits."""
-        waiting, before = self._waiting[served.version.address], 0
+        waiting, before = self._waiting[served], 0
         while served.batch > 1 and before < len(waiting) < 2 * served.batch:
             before = len(waiting)
             await asyncio.sleep(_GATHER_SECONDS)
@@ -168,7 +184,7 @@ class Retriever:
         queries = np.concatenate([request.queries for request in requests])
         settings = [request.settings for request in requests for _ in request.queries]
         numbers = [digest for request in requests for digest in request.numbers]
-        index = await self._cache.get(served.version, served.manifest)
+        index = await self.cache.get(served.version, served.manifest)
         self._metrics.searched(len(queries), cached=index is not None)
         work = served.manifest.width * (
             served.manifest.entries * max(len(queries), 8) + 64 * sum(s.top_k for s in settings)

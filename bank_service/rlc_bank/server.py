@@ -1,7 +1,6 @@
 """Runs the service on a port: TLS, health, reflection, metrics, sweeping, and a clean stop."""
 
 import asyncio
-import ipaddress
 import logging
 import re
 import socket
@@ -21,13 +20,16 @@ from prometheus_client import start_http_server
 
 from rlc_bank.access import Tokens
 from rlc_bank.catalog import Catalog
+from rlc_bank.copies import Copies
 from rlc_bank.gate import Gate
 from rlc_bank.metrics import Metrics
+from rlc_bank.preloading import preload_tagged
 from rlc_bank.retriever import Retriever
 from rlc_bank.servicer import Servicer
 from rlc_bank.stores import Store
 from rlc_proto.errors import InvalidInput, RlcError, ServiceUnavailable, first_line
-from rlc_proto.limits import CACHE_MB
+from rlc_proto.limits import CACHE_MB, COPIES_MB
+from rlc_proto.loopback import is_loopback
 from rlc_proto.v1 import bank_pb2_grpc
 from rlc_proto.wire import MESSAGE_OPTIONS, SERVICE_NAME
 
@@ -61,9 +63,13 @@ class Config:
     tls_key: Path | None = None
     metrics: str | None = None
     drain_seconds: float = 25.0
+    copies: Path | None = None
+    """The folder for local copies of cached versions."""
+    copies_bytes: int = COPIES_MB << 20
+    preload: bool = True
 
     def __post_init__(self) -> None:
-        if not (_is_loopback(_split(self.listen)[0]) or self.tokens or self.allow_anonymous):
+        if not (is_loopback(_split(self.listen)[0]) or self.tokens or self.allow_anonymous):
             raise InvalidInput(
                 f"listening on {self.listen} without tokens lets anyone who can reach it read and delete banks; "
                 "give --tokens FILE, or --allow-anonymous"
@@ -84,7 +90,8 @@ class Endpoints:
 async def serving(store: Store, config: Config) -> AsyncIterator[Endpoints]:
     """Serves inside the block, and drains when it ends. The store stays the caller's to close."""
     catalog, metrics = await asyncio.to_thread(Catalog, store), Metrics()
-    retriever = Retriever(catalog, config.cache_bytes, metrics)
+    copies = Copies(config.copies, config.copies_bytes) if config.copies and config.copies_bytes else None
+    retriever = Retriever(catalog, config.cache_bytes, metrics, copies)
     servicer, status = Servicer(catalog, retriever, metrics), health.aio.HealthServicer()
     server = grpc.aio.server(interceptors=[Gate(config.tokens, config.max_streams, metrics)], options=_OPTIONS)
     bank_pb2_grpc.add_BankServiceServicer_to_server(servicer, server)
@@ -99,6 +106,8 @@ async def serving(store: Store, config: Config) -> AsyncIterator[Endpoints]:
         await status.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
         await server.start()
         chores = [asyncio.create_task(_watch(store, status)), asyncio.create_task(_sweep(catalog))]
+        if config.preload and config.cache_bytes:
+            chores.append(asyncio.create_task(preload_tagged(catalog, retriever)))
         try:
             _log.info("listening", extra={"fields": {"target": target, "metrics": exported}})
             yield Endpoints(target, exported)
@@ -208,10 +217,3 @@ def _split(address: str) -> tuple[str, int]:
     if not match or int(match[3]) > 65535:
         raise InvalidInput(f"{address!r} is not HOST:PORT, as in 127.0.0.1:50051 or [::1]:50051")
     return match[1] or match[2], int(match[3])
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

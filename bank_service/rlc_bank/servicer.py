@@ -50,6 +50,7 @@ class Servicer(BankServiceServicer):
         self._metrics = metrics
         self._uploads = 0
         self._upload_threads = ThreadPoolExecutor(MAX_UPLOADS, "upload")
+        self._write_threads = ThreadPoolExecutor(MAX_UPLOADS, "write")
         self._mapping = asyncio.Lock()  # a map is held in memory, so they take turns
         self._draining = False
         self._idle_streams: set[asyncio.Task[Any]] = set()
@@ -61,7 +62,8 @@ class Servicer(BankServiceServicer):
             stream.cancel()
 
     async def close(self) -> None:
-        await asyncio.to_thread(self._upload_threads.shutdown)
+        for threads in (self._upload_threads, self._write_threads):
+            await asyncio.to_thread(threads.shutdown)
 
     async def Retrieve(self, _requests: Any, context: Context) -> AsyncIterator[pb.RetrieveResponse]:
         stream = asyncio.current_task()
@@ -84,7 +86,7 @@ class Servicer(BankServiceServicer):
 
     async def _retrieve(self, request: pb.RetrieveRequest) -> pb.RetrieveResponse:
         started = time.perf_counter()
-        served = await self._served(request.address)
+        served = await self._served(request.address, request.content_hash)
         _check_format(served.manifest, request.format)
         if request.content_hash not in ("", served.version.content_hash):
             raise Conflict(f"{served.version.address} has other content here than the version that the host opened")
@@ -116,8 +118,7 @@ class Servicer(BankServiceServicer):
             raise DamagedBank("the upload ended without a commit")
 
         options = list(header.tags), header.upload_id, grant.name, dict(header.expect)
-        publish = partial(self._catalog.publish, manifest, parts(), *options)
-        return pb.UploadResponse(manifest=await self._publish(publish))
+        return pb.UploadResponse(manifest=await self._publish_parts(manifest, parts(), *options))
 
     async def Share(self, _requests: Any, context: Context) -> pb.ShareResponse:
         request = await _next_request(context, pb.ShareRequest) or pb.ShareRequest()
@@ -130,26 +131,52 @@ class Servicer(BankServiceServicer):
                 manifest = mapping.manifest(source, target)
                 grant.require(manifest.model, manifest.layer)
                 parts = mapping.parts(source, catalog.entries(version), partial(catalog.file, version))
-                made = await self._publish(partial(catalog.publish, manifest, parts, *options))
-                return pb.ShareResponse(manifest=made)
+                return pb.ShareResponse(manifest=await self._publish_parts(manifest, parts, *options))
         if known := await asyncio.to_thread(catalog.built_for, target.model, grant.sees):
             target = target.replace(num_layers=target.num_layers or known.num_layers, width=target.width or known.width)
         manifest = shared(source, target)
         grant.require(manifest.model, manifest.layer)
-        return pb.ShareResponse(manifest=await self._publish(partial(catalog.share, version, manifest, *options)))
+        return pb.ShareResponse(
+            manifest=await self._announce(await self._publish(partial(catalog.share, version, manifest, *options)))
+        )
 
-    async def _publish(self, publish: Callable[[], Version]) -> pb.Manifest:
+    async def _publish_parts(
+        self,
+        manifest: Manifest,
+        parts: Iterator[Part],
+        tags: list[str],
+        upload_id: str,
+        actor: str,
+        expect: dict[str, int] | None = None,
+    ) -> pb.Manifest:
+        """They fill the cache on their way to the store, so that the first lookup is a warm one."""
+        cache = self._retriever.cache
+        with cache.receiving(manifest) as gathering:
+            passing, audit = (gathering.passing(parts), gathering.audit) if gathering else (parts, None)
+            options = tags, upload_id, actor, expect, audit
+            version = await self._publish(partial(self._catalog.publish, manifest, passing, *options))
+            if gathering:
+                await cache.take(version, gathering)
+        return await self._announce(version)
+
+    async def _publish(self, publish: Callable[[], Version]) -> Version:
         if self._uploads >= MAX_UPLOADS:
             raise Exhausted(f"the bank service is taking {MAX_UPLOADS} uploads already; try again later")
         self._uploads += 1
         try:
-            version = await asyncio.get_running_loop().run_in_executor(self._upload_threads, publish)
+            return await asyncio.get_running_loop().run_in_executor(self._upload_threads, publish)
         finally:
             self._uploads -= 1
+
+    async def _announce(self, version: Version) -> pb.Manifest:
+        self._retriever.cache.could_hold((await self._retriever.serve(version)).manifest)
         manifest = await self._describe(version)
-        self._retriever.published(Manifest.from_message(manifest))
         _log.info("published", extra={"fields": {"address": version.address, "entries": manifest.entries}})
         return manifest
+
+    async def _write(self, change: Callable[..., _T], *arguments: Any) -> _T:
+        """In threads of their own, so that writes which wait for Qdrant hold up no read."""
+        return await asyncio.get_running_loop().run_in_executor(self._write_threads, change, *arguments)
 
     async def Download(self, request: pb.DownloadRequest, _context: Context) -> AsyncIterator[pb.DownloadResponse]:
         version = await self._resolve(request.address)
@@ -188,17 +215,17 @@ class Servicer(BankServiceServicer):
         bank, label = await self._find(request.address)
         version = bank.resolve(label)
         tag = Tag(self._catalog.store, bank, request.tag, caller.get().name)
-        await asyncio.to_thread(tag.set, version.number, _expect(request))
+        await self._write(tag.set, version.number, _expect(request))
         return pb.SetTagResponse(manifest=await self._describe(version))
 
     async def RollBackTag(self, request: pb.RollBackTagRequest, _context: Context) -> pb.RollBackTagResponse:
         bank, tag = await self._tag(request.address)
-        number = await asyncio.to_thread(tag.roll_back, _expect(request))
+        number = await self._write(tag.roll_back, _expect(request))
         return pb.RollBackTagResponse(manifest=await self._describe(await self._resolve(f"{bank}:{number}")))
 
     async def DeleteTag(self, request: pb.DeleteTagRequest, _context: Context) -> pb.DeleteTagResponse:
         _, tag = await self._tag(request.address)
-        await asyncio.to_thread(tag.remove, _expect(request))
+        await self._write(tag.remove, _expect(request))
         return pb.DeleteTagResponse()
 
     async def GetTagHistory(self, request: pb.GetTagHistoryRequest, _context: Context) -> pb.GetTagHistoryResponse:
@@ -213,14 +240,14 @@ class Servicer(BankServiceServicer):
         bank, label = await self._find(request.address)
         if not isinstance(label, int):
             raise InvalidInput(f"to delete a version, give its number, as in {bank}:{bank.resolve(label).number}")
-        version = await asyncio.to_thread(self._catalog.delete, bank, label, request.force, caller.get().name)
+        version = await self._write(self._catalog.delete, bank, label, request.force, caller.get().name)
         self._retriever.forget(version)
         _log.info("deleted", extra={"fields": {"address": version.address}})
         return pb.DeleteVersionResponse(address=version.address)
 
     async def SetEvaluation(self, request: pb.SetEvaluationRequest, _context: Context) -> pb.SetEvaluationResponse:
         version = await self._resolve(request.address)
-        await asyncio.to_thread(self._catalog.set_evaluation, version, Evaluation.from_message(request.evaluation))
+        await self._write(self._catalog.set_evaluation, version, Evaluation.from_message(request.evaluation))
         return pb.SetEvaluationResponse(manifest=await self._describe(version))
 
     async def _find(self, text: str) -> tuple[Bank, int | str]:
@@ -232,10 +259,12 @@ class Servicer(BankServiceServicer):
 
     async def _resolve(self, text: str) -> Version:
         bank, label = await self._find(text)
-        return bank.resolve(label)
+        self._retriever.confirm(version := bank.resolve(label))
+        return version
 
-    async def _served(self, text: str) -> Served:
-        served = self._retriever.pinned(text) or await self._retriever.serve(await self._resolve(text))
+    async def _served(self, text: str, content_hash: str) -> Served:
+        served = await self._retriever.pinned(text, content_hash)
+        served = served or await self._retriever.serve(await self._resolve(text))
         caller.get().require(served.version.model, served.version.layer)
         return served
 

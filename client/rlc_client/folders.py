@@ -6,8 +6,12 @@ from pathlib import Path
 import platformdirs
 
 
+def cache_root() -> Path:
+    return Path(os.environ.get("RLC_CACHE") or platformdirs.user_cache_dir("rlc-bank"))
+
+
 def cache_folder(name: str) -> Path:
     """A folder under RLC_CACHE or, by default, the user's cache folder."""
-    folder = Path(os.environ.get("RLC_CACHE") or platformdirs.user_cache_dir("rlc-bank")) / name
+    folder = cache_root() / name
     folder.mkdir(parents=True, exist_ok=True)
     return folder

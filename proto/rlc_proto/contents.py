@@ -180,28 +180,51 @@ class Audit:
             raise InvalidInput(f"row {self.entries + row} has the reach {reach[row]}; {rule}")
         self._guard_column.update(part.guards.tobytes())
 
+    def digests(self) -> dict[str, Any]:
+        """Of each part of the content so far. The content hash is the hash of these."""
+        digests = {
+            "width": self._manifest.width,
+            "centre": hashlib.sha256(self._manifest.centre).hexdigest(),
+            "attachments": {name: digest.hexdigest() for name, digest in self._attachments.items()},
+            **{name: digest.hexdigest() for name, digest in self._columns.items()},
+        }
+        if self._manifest.skills:
+            digests["skills"] = self._skill_column.hexdigest()
+        if self._manifest.taught:
+            digests["guards"] = self._guard_column.hexdigest()
+        return digests
+
+    @classmethod
+    def vouches(cls, manifest: Manifest, entries: Entries, digests: Mapping[str, Any]) -> bool:
+        """Whether these are the version's entries. `digests` stand in for its evidence and attachments."""
+        audit = cls(manifest)
+        for name in TENSORS:
+            audit._columns[name].update(np.ascontiguousarray(getattr(entries, name), "<f4").data)
+        audit._skill_column.update(entries.skills.tobytes())
+        audit._guard_column.update(entries.guards.tobytes())
+        others = {name: digests.get(name) for name in ("evidence", "attachments")}
+        plain = (manifest.skills or not entries.skills.any()) and (
+            manifest.taught or not entries.guards.view(np.uint8).any()
+        )
+        return bool(plain) and _hash_of(audit.digests() | others) == manifest.content_hash
+
     def finish(self) -> Manifest:
         """The manifest with its content hash and attachment names, if the content was whole."""
         manifest = self._manifest
         if self.entries != manifest.entries:
             raise DamagedBank(f"the content ends after {self.entries} of {manifest.entries} entries")
-        digests = {
-            "width": manifest.width,
-            "centre": hashlib.sha256(manifest.centre).hexdigest(),
-            "attachments": {name: digest.hexdigest() for name, digest in self._attachments.items()},
-            **{name: digest.hexdigest() for name, digest in self._columns.items()},
-        }
-        if self.metrics:
-            digests["skills"] = self._skill_column.hexdigest()
-        if manifest.taught:
-            digests["guards"] = self._guard_column.hexdigest()
-        content_hash = hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()
+        self._skills.finish()
+        content_hash = _hash_of(self.digests())
         if manifest.content_hash not in ("", content_hash):
             raise DamagedBank(
                 f"the content's hash is {content_hash[:12]}, but its manifest says {manifest.content_hash[:12]}: "
                 "it was damaged or edited (after an edit, clear the manifest's content_hash)"
             )
         return manifest.replace(content_hash=content_hash, attachments=sorted(self._attachments))
+
+
+def _hash_of(digests: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False)

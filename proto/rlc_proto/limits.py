@@ -17,3 +17,5 @@ MAX_MAP_BYTES = 2 << 30
 
 CACHE_MB = 4096
 """The default of a service's memory for hot versions, in MiB."""
+COPIES_MB = 16384
+"""And of its disk for their local copies."""

@@ -5,6 +5,7 @@ They travel as a version's first attachments, so that whoever reads a stream has
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -56,8 +57,12 @@ class Metric(_File):
 
     def project(self, states: Floats) -> NDArray[np.float64]:
         """[n, width] -> [n, rank]."""
-        projected: NDArray[np.float64] = states.astype(np.float64) @ self.matrix + self.offset
+        projected: NDArray[np.float64] = states.astype(np.float64) @ self._precise + self.offset
         return projected
+
+    @cached_property
+    def _precise(self) -> NDArray[np.float64]:
+        return self.matrix.astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)

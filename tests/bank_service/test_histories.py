@@ -6,13 +6,14 @@ import uuid
 from collections import Counter
 from contextlib import suppress
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
 from rlc_bank import catalog, changes
 from rlc_bank.catalog import Catalog
 from rlc_bank.records import read_bank
-from rlc_bank.stores import remote
+from rlc_bank.stores import nodes, remote
 from rlc_bank.tags import Tag
 from rlc_proto.contents import Contents
 from rlc_proto.errors import BankNotFound, Conflict, DamagedBank, ServiceUnavailable
@@ -24,6 +25,7 @@ from tests.support.turns import Turns
 
 MODELS = ("org/model", "org/other")
 TAGS = ("prod", "next")
+FAULTS = ("lost", "applied", "late")
 WEIGHTS = {"publish": 3, "share": 3, "tag": 4, "roll_back": 2, "delete": 5, "sweep": 2}
 
 
@@ -32,10 +34,11 @@ def live_versions(shelf):
 
 
 class History:
-    def __init__(self, seed, faults):
+    def __init__(self, seed, faults, patience=0):
         self.rng, self.faults = random.Random(seed), faults
         self.cluster, self.turns = Cluster(page=8), Turns(self.rng)
-        self.shelves = [Catalog(store) for store in cluster_stores(self.cluster)]
+        self.shelves = [Catalog(store) for store in cluster_stores(self.cluster, patience)]
+        self.patience, self.clock = patience, 0.0
         self.sent = {}  # by upload id
         self.acknowledged, self.deleted, self.maybe_deleted = {}, set(), set()  # by address
         self.done = Counter()
@@ -59,13 +62,17 @@ class History:
             for _ in range(60 if rng.random() < 0.02 else 1):  # now and then, a replica stands still
                 self.turns.pause()
 
+    def sleep(self, seconds):
+        self.clock += seconds
+        self.pause()
+
     def replica(self, shelf, steps):
         for action in self.rng.choices(list(WEIGHTS), list(WEIGHTS.values()), k=steps):
             with suppress(BankNotFound, Conflict, DamagedBank, ServiceUnavailable):
                 bank = read_bank(shelf.store, self.rng.choice(MODELS), 3, "math")
                 getattr(self, action)(shelf, bank, self.rng.choice(list(bank.live)[-2:] or [1]))
                 self.done[action] += 1
-            while self.shelves.index(shelf) in self.cluster.down:
+            while not self.patience and self.shelves.index(shelf) in self.cluster.down:
                 self.pause()
             self.check_tags()
 
@@ -133,14 +140,17 @@ def repeatable(monkeypatch):
     monkeypatch.setattr(changes, "_OLD_READ_PAUSES", (0, 0, 0))
 
 
-@pytest.mark.parametrize("faults", [(), ("lost", "applied", "late")], ids=["races", "faults"])
+@pytest.mark.parametrize(
+    ("faults", "patience"), [((), 0), (FAULTS, 0), (FAULTS, 45)], ids=["races", "faults", "retries"]
+)
 @pytest.mark.parametrize("seed", range(20))
 def test_every_acknowledged_version_is_whole_under_its_own_number_and_no_tag_dangles(
-    seed, faults, repeatable, monkeypatch
+    seed, faults, patience, repeatable, monkeypatch
 ):
     if seed % 2:  # every sweep takes the others' work for abandoned
         monkeypatch.setattr(catalog, "LEASE_SECONDS", -1)
-    history = History(seed, faults)
+    history = History(seed, faults, patience)
+    monkeypatch.setattr(nodes, "time", SimpleNamespace(monotonic=lambda: history.clock, sleep=history.sleep))
     history.run(steps=25)
     assert history.acknowledged
     monkeypatch.setattr(catalog, "LEASE_SECONDS", -1)

@@ -10,6 +10,7 @@ import pytest
 from qdrant_client import QdrantClient
 
 from rlc_bank.stores.embedded import EmbeddedStore
+from rlc_bank.stores.nodes import Node
 from rlc_bank.stores.remote import Layout, RemoteStore, connect
 
 KINDS = ("embedded", "local-mode", "server")
@@ -70,10 +71,11 @@ class Forgetful:
         return getattr(self._store, name)
 
 
-def cluster_stores(cluster):
-    """One through each node."""
-    nodes = len(cluster.copies)
-    return [RemoteStore(cluster.node(node), Layout(replicas=nodes)) for node in range(nodes)]
+def cluster_stores(cluster, patience=0):
+    """One through each node. With `patience`, each has the others to fail over to."""
+    count = len(cluster.copies)
+    orders = [[(first + n) % count for n in range(count if patience else 1)] for first in range(count)]
+    return [RemoteStore([Node(cluster.node(n)) for n in order], Layout(replicas=count), patience) for order in orders]
 
 
 @contextmanager

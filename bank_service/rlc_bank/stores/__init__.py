@@ -21,8 +21,8 @@ class Content:
 class Store(Protocol):
     """Every call blocks, may come from any thread, and is durable once it returns.
 
-    A *record* is a small JSON object under a key, filed in a scope. Faults are ServiceUnavailable or Exhausted, and a
-    write that failed may take effect all the same. Reads may show old data: only `insert` is sure to know the present.
+    A *record* is a small JSON object under a key, filed in a scope. Faults are RlcErrors, and a write that failed
+    may take effect all the same. Reads may show old data: only `insert` is sure to know the present.
     """
 
     exclusive: bool

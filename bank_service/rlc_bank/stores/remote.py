@@ -3,27 +3,36 @@
 Versions of one width share a collection, told apart by a tenant index, because Qdrant wants few collections.
 """
 
-import ssl
+import logging
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
-from urllib.parse import urlsplit
+from functools import partial
+from typing import Any, TypeVar
 
+import grpc
 from qdrant_client import QdrantClient, models
 from qdrant_client.http.exceptions import UnexpectedResponse
 
 from rlc_bank.stores import Content, Payload
+from rlc_bank.stores.bulk import Bulk, Point
+from rlc_bank.stores.nodes import Node, Nodes
+from rlc_bank.stores.nodes import connect as connect
 from rlc_bank.stores.points import DIRECTION, VECTORS, PointBlock, point_id, record_of, record_payload
+from rlc_bank.stores.refusals import TooMany
 from rlc_proto.address import check_name
-from rlc_proto.errors import Exhausted, InvalidInput, RlcError, ServiceUnavailable
+from rlc_proto.errors import RlcError, ServiceUnavailable
 from rlc_proto.vectors import Floats
 
-_TIMEOUT = 60
-_SEARCHES_A_CALL = 16
 _READ_BACK_PAUSES = (0.0, 0.05, 0.2, 0.5)
+_TRANSFER_RATE_SECONDS, _SEARCH_RATE_SECONDS = 300.0, 1.0
+_BULK_PAUSE_SECONDS = 60.0
+_PORT_FAULTS = "UNAVAILABLE", "UNIMPLEMENTED", "DEADLINE_EXCEEDED"
+
+_T = TypeVar("_T")
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -35,118 +44,158 @@ class Layout:
     replicas: int = 1
 
 
-def connect(url: str, api_key: str | None = None, ca_file: Path | None = None) -> QdrantClient:
-    """Over REST, so that the URL's scheme and port are the only ones used."""
-    try:
-        parts = urlsplit(url)
-        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and not parts.username
-    except ValueError:
-        valid = False
-    if not valid:
-        raise InvalidInput("the Qdrant URL must look like http://HOST:6333 or https://HOST, with no password in it")
-    options: dict[str, Any] = {}
-    if ca_file:
-        options["verify"] = ssl.create_default_context(cafile=ca_file)
-    port = 443 if parts.scheme == "https" else 6333
-    return QdrantClient(url=url, port=port, api_key=api_key, timeout=_TIMEOUT, check_compatibility=False, **options)
-
-
 class RemoteStore:
+    """Through one `client`, or the nodes of one cluster. Writes wait through an outage for `patience` seconds."""
+
     exclusive = False
 
-    def __init__(self, client: QdrantClient, layout: Layout | None = None) -> None:
-        self._client = client
+    def __init__(
+        self, client: QdrantClient | Sequence[Node], layout: Layout | None = None, patience: float = 0.0
+    ) -> None:
+        self._nodes = Nodes(client if isinstance(client, Sequence) else [Node(client)], patience)
         self._layout = layout or Layout()
         self._catalog = f"{check_name(self._layout.prefix, 'collection prefix')}_catalog"
-        with _faults():
-            self._ensure(self._catalog, {}, "scope", shards=1)
+        self._most = {"scroll": 100, "search": 16, "upsert": 1 << 20, "retrieve": 1 << 20}
+        """Items in a request of each kind. They fall to the server's limits as those are met."""
+        self._nodes.check_versions()
+        self._ensure(self._catalog, {}, "scope", shards=1)
 
     def _ensure(self, collection: str, vectors: dict[str, models.VectorParams], tenant: str, shards: int) -> None:
-        client = self._client
-        if not client.collection_exists(collection):
+        def ready(client: QdrantClient) -> bool:
+            return client.collection_exists(collection) and tenant in client.get_collection(collection).payload_schema
+
+        def make(node: Node) -> None:
             try:
-                client.create_collection(
-                    collection,
-                    vectors_config=vectors,
-                    # No graph: every search is exact without asking for it, which strict mode may forbid.
-                    hnsw_config=models.HnswConfigDiff(m=0, payload_m=0),
-                    shard_number=shards,
-                    replication_factor=self._layout.replicas,
-                    # A majority, so that the quorum that reads an insert back includes a copy that took it.
-                    write_consistency_factor=self._layout.replicas // 2 + 1,
-                )
+                if not node.client.collection_exists(collection):
+                    node.client.create_collection(
+                        collection,
+                        vectors_config=vectors,
+                        # No graph: every search is exact without asking for it, which strict mode may forbid.
+                        hnsw_config=models.HnswConfigDiff(m=0, payload_m=0),
+                        shard_number=shards,
+                        replication_factor=self._layout.replicas,
+                        # A majority, so that the quorum that reads an insert back includes a copy that took it.
+                        write_consistency_factor=self._layout.replicas // 2 + 1,
+                    )
             except Exception:
-                if not client.collection_exists(collection):  # or else another replica was quicker
+                if not node.client.collection_exists(collection):  # or else another replica was quicker
                     raise
-        if tenant not in client.get_collection(collection).payload_schema:
             index = models.KeywordIndexParams(type=models.KeywordIndexType.KEYWORD, is_tenant=True)
-            client.create_payload_index(collection, tenant, index, wait=True)
+            if not ready(node.client):
+                node.client.create_payload_index(collection, tenant, index, wait=True)
+
+        if not self._nodes.read_small(ready):
+            self._nodes.write(make)
+
+    def cautions(self) -> list[str]:
+        """What its collections, as they are, won't survive."""
+
+        def of_collections(client: QdrantClient) -> list[str]:
+            names, found = [each.name for each in client.get_collections().collections], []
+            for name in [n for n in names if n == self._catalog or n.startswith(f"{self._layout.prefix}_entries_")]:
+                made = client.get_collection(name).config.params
+                copies, acknowledging = made.replication_factor or 1, made.write_consistency_factor or 1
+                with suppress(UnexpectedResponse, NotImplementedError, ValueError):  # a cluster may have too few nodes
+                    placed = client.collection_cluster_info(name)
+                    shards: list[Any] = [*placed.local_shards, *placed.remote_shards]
+                    copies = min(Counter(each.shard_id for each in shards).values())
+                if copies < self._layout.replicas:
+                    found.append(
+                        f"{name} has {copies} of the {self._layout.replicas} copies asked for; add them in Qdrant"
+                    )
+                if 2 * acknowledging <= copies:
+                    found.append(f"{name} may lose writes; set its write_consistency_factor to {copies // 2 + 1}")
+                elif copies == 2:
+                    found.append(f"{name} has two copies, which can't write through the loss of either; three can")
+            return found
+
+        try:
+            return self._nodes.read_small(of_collections)
+        except RlcError as error:
+            return [f"the collections' copies can't be counted: {error}"]
 
     def insert(self, key: str, scope: str, record: Payload) -> bool:
-        writer = self._upsert(key, scope, record, models.UpdateMode.INSERT_ONLY)
-        for pause in _READ_BACK_PAUSES:  # a quorum shows nothing while its copies differ
-            time.sleep(pause)
-            if point := self._record_point(key, models.ReadConsistencyType.QUORUM):
-                return bool(point.payload["writer"] == writer)
-        raise ServiceUnavailable("Qdrant acknowledged a write that it does not show")
+        """Every try has the same `writer`, so one that took effect unseen is known for ours."""
+        payload = record_payload(scope, record)
+
+        def attempt(node: Node) -> bool:
+            _upsert(node.client, self._catalog, [(point_id(key), {}, payload)], models.UpdateMode.INSERT_ONLY)
+            for pause in _READ_BACK_PAUSES:  # a quorum shows nothing while its copies differ
+                time.sleep(pause)
+                quorum = models.ReadConsistencyType.QUORUM
+                for point in node.client.retrieve(self._catalog, [point_id(key)], consistency=quorum):
+                    return bool(point.payload and point.payload["writer"] == payload["writer"])
+            raise ServiceUnavailable("Qdrant acknowledged a write that it does not show")
+
+        return self._nodes.write(attempt)
 
     def put(self, key: str, scope: str, record: Payload) -> None:
-        self._upsert(key, scope, record, models.UpdateMode.UPSERT)
-
-    def _upsert(self, key: str, scope: str, record: Payload, mode: models.UpdateMode) -> str:
-        payload = record_payload(scope, record)
-        point = models.PointStruct(id=point_id(key), vector={}, payload=payload)
-        _change(self._client.upsert, self._catalog, [point], update_mode=mode)
-        return payload["writer"]
+        points: list[Point] = [(point_id(key), {}, record_payload(scope, record))]
+        self._nodes.write(lambda node: _upsert(node.client, self._catalog, points))
 
     def get(self, key: str) -> Payload | None:
-        point = self._record_point(key)
-        return None if point is None else record_of(point)
-
-    def _record_point(self, key: str, consistency: models.ReadConsistencyType | None = None) -> Any:
-        with _faults():
-            points = self._client.retrieve(self._catalog, [point_id(key)], consistency=consistency)
-        return points[0] if points else None
+        points = self._nodes.read_small(lambda client: client.retrieve(self._catalog, [point_id(key)]))
+        return record_of(points[0]) if points else None
 
     def scan(self, scope: str) -> list[Payload]:
         """From one copy. Asked for more, Qdrant intersects their pages, and takes a short page for the last."""
         records: list[Payload] = []
         offset = None
+
+        def page(size: int) -> Any:
+            wanted = _only("scope", scope)
+            return self._nodes.read_small(lambda client: client.scroll(self._catalog, wanted, size, offset=offset))
+
         while True:
-            with _faults():
-                points, offset = self._client.scroll(self._catalog, _only("scope", scope), 100, offset=offset)
+            (points, offset), _ = self._within_limit("scroll", self._most["scroll"], page)
             records.extend(map(record_of, points))
             if offset is None:
                 return records
 
     def remove(self, key: str) -> None:
-        _change(self._client.delete, self._catalog, models.PointIdsList(points=[point_id(key)]))
+        selector = models.PointIdsList(points=[point_id(key)])
+        self._nodes.write(lambda node: _change(node.client.delete, self._catalog, selector))
 
     def write(self, content: Content, blocks: Iterable[PointBlock]) -> None:
         vector = models.VectorParams(size=content.width, distance=models.Distance.DOT, on_disk=True)
-        with _faults():
-            self._ensure(self._collection(content), dict.fromkeys(VECTORS, vector), "content", self._layout.shards)
+        collection = self._collection(content)
+        self._ensure(collection, dict.fromkeys(VECTORS, vector), "content", self._layout.shards)
+
+        def send(points: Sequence[Point], node: Node) -> list[None]:
+            if not points[0][1] or self._in_bulk(node, lambda bulk: bulk.upsert(collection, points)) is None:
+                _upsert(node.client, collection, points)
+            return []
+
         for block in blocks:
             points = [
-                models.PointStruct(
-                    id=point_id(f"{content.id}/{number}"),
-                    vector={name: matrix[row].tolist() for name, matrix in block.vectors.items()},
-                    payload={**payload, "content": content.id, "number": number},
+                (
+                    point_id(f"{content.id}/{number}"),
+                    {name: matrix[row] for name, matrix in block.vectors.items()},
+                    {**payload, "content": content.id, "number": number},
                 )
                 for row, (number, payload) in enumerate(zip(block.ids, block.payloads, strict=True))
             ]
-            _change(self._client.upsert, self._collection(content), points)
+            self._in_batches(
+                "upsert", points, lambda some: self._nodes.write(partial(send, some), _TRANSFER_RATE_SECONDS)
+            )
 
     def read(self, content: Content, ids: Sequence[int], vectors: Sequence[str]) -> PointBlock:
         collection = self._collection(content)
-        wanted = [point_id(f"{content.id}/{number}") for number in set(ids)]
-        with _faults():
+
+        def fetch(wanted: Sequence[str], node: Node) -> list[Any]:
+            if vectors and (found := self._in_bulk(node, lambda bulk: bulk.retrieve(collection, wanted, vectors))):
+                return found
             try:
-                points: list[Any] = self._client.retrieve(collection, wanted, with_vectors=list(vectors) or False)
+                return node.client.retrieve(collection, wanted, with_vectors=list(vectors) or False)
             except (UnexpectedResponse, ValueError):  # the server's refusal, and local mode's
-                if self._client.collection_exists(collection):
+                if node.client.collection_exists(collection):
                     raise
-                points = []
+                return []
+
+        wanted = [point_id(f"{content.id}/{number}") for number in set(ids)]
+        points = self._in_batches(
+            "retrieve", wanted, lambda some: self._nodes.read(partial(fetch, some), _TRANSFER_RATE_SECONDS)
+        )
         return PointBlock.of_found(ids, {point.payload["number"]: point for point in points}, vectors)
 
     def search(self, content: Content, directions: Floats, limit: int) -> list[list[int]]:
@@ -155,46 +204,90 @@ class RemoteStore:
             models.QueryRequest(query=direction, using=DIRECTION, filter=mine, limit=limit, with_payload=["number"])
             for direction in directions.tolist()
         ]
-        replies: list[Any] = []
-        for start in range(0, len(requests), _SEARCHES_A_CALL):
-            with _faults():
-                replies += self._client.query_batch_points(
-                    self._collection(content), requests[start : start + _SEARCHES_A_CALL]
-                )
-        return [[point.payload["number"] for point in reply.points] for reply in replies]
+
+        def ask(some: Sequence[models.QueryRequest]) -> list[Any]:
+            collection = self._collection(content)
+            return self._nodes.read(lambda node: node.client.query_batch_points(collection, some), _SEARCH_RATE_SECONDS)
+
+        return [
+            [point.payload["number"] for point in reply.points] for reply in self._in_batches("search", requests, ask)
+        ]
 
     def drop(self, content: Content) -> None:
-        collection = self._collection(content)
-        with _faults():
-            if self._client.collection_exists(collection):
-                _change(self._client.delete, collection, models.FilterSelector(filter=_only("content", content.id)))
+        collection, selector = self._collection(content), models.FilterSelector(filter=_only("content", content.id))
+        if self._nodes.read_small(lambda client: client.collection_exists(collection)):
+            self._nodes.write(lambda node: _change(node.client.delete, collection, selector))
 
     def close(self) -> None:
-        self._client.close()
+        self._nodes.close()
 
     def _collection(self, content: Content) -> str:
         return f"{self._layout.prefix}_entries_{content.width}"
 
+    def _in_batches(self, kind: str, items: Sequence[_T], call: Callable[[Sequence[_T]], list[Any]]) -> list[Any]:
+        results: list[Any] = []
+
+        def first(size: int) -> list[Any]:
+            return call(items[:size])
+
+        while items:
+            found, size = self._within_limit(kind, len(items), first)
+            results, items = results + found, items[size:]
+        return results
+
+    def _within_limit(self, kind: str, wanted: int, call: Callable[[int], _T]) -> tuple[_T, int]:
+        """With how many items the server took."""
+        while True:
+            try:
+                return call(size := min(wanted, self._most[kind])), size
+            except TooMany as refusal:
+                if size == 1 or refusal.asked not in (None, size):
+                    raise
+                self._most[kind] = min(refusal.most or size // 2, size - 1)
+
+    def _in_bulk(self, node: Node, call: Callable[[Bulk], _T]) -> _T | None:
+        """None if it must go over REST, which also tells the cause of a refusal."""
+        if not node.bulk or (node.bulk_after or 0) > time.monotonic():
+            return None
+        try:
+            if node.bulk_after is not None:  # the port might be another Qdrant's
+                marker = [point_id("format")]
+                theirs, ours = (
+                    node.bulk.retrieve(self._catalog, marker, (), 2),
+                    node.client.retrieve(self._catalog, marker),
+                )
+                if not ours or [point.payload for point in theirs] != [ours[0].payload]:
+                    self._rest_for_a_while(node, "it shows other data than the REST port")
+                    return None
+                node.bulk_after = None
+            return call(node.bulk)
+        except grpc.RpcError as error:
+            if node.bulk_after is not None or error.code().name in _PORT_FAULTS:
+                self._rest_for_a_while(node, str(error.details()))
+            return None
+
+    def _rest_for_a_while(self, node: Node, cause: str) -> None:
+        node.bulk_after = time.monotonic() + _BULK_PAUSE_SECONDS
+        fields = {"grpc": node.bulk and node.bulk.target, "cause": cause[:300]}
+        _log.info("vectors go over REST, which is slower; see --qdrant-grpc-ports", extra={"fields": fields})
+
+
+def _upsert(
+    client: QdrantClient, collection: str, points: Sequence[Point], mode: models.UpdateMode = models.UpdateMode.UPSERT
+) -> None:
+    structs = [
+        models.PointStruct(id=key, vector={name: row.tolist() for name, row in vectors.items()}, payload=payload)
+        for key, vectors, payload in points
+    ]
+    _change(client.upsert, collection, structs, update_mode=mode)
+
 
 def _change(write: Callable[..., models.UpdateResult], *arguments: Any, **options: Any) -> None:
     """Strong ordering sends all writes through one leader, which a conditional write needs on replicated shards."""
-    with _faults():
-        status = write(*arguments, wait=True, ordering=models.WriteOrdering.STRONG, **options).status
+    status = write(*arguments, wait=True, ordering=models.WriteOrdering.STRONG, **options).status
     if status != models.UpdateStatus.COMPLETED:  # a wait that times out is still a 200
         raise ServiceUnavailable(f"Qdrant did not finish a write: its status is {status.value}")
 
 
 def _only(field: str, value: str) -> models.Filter:
     return models.Filter(must=[models.FieldCondition(key=field, match=models.MatchValue(value=value))])
-
-
-@contextmanager
-def _faults() -> Iterator[None]:
-    try:
-        yield
-    except RlcError:
-        raise
-    except Exception as error:  # the client's errors have no common root
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
-        kind = Exhausted if "no space left" in cause.lower() else ServiceUnavailable
-        raise kind(f"Qdrant can't be reached or refuses: {cause}") from None

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import openai
 
@@ -17,6 +18,7 @@ from rlc_client.method.reasoning import split_reasoning
 from rlc_evaluator.journal import Journal, digest
 from rlc_evaluator.progress import progress
 from rlc_proto.errors import InvalidInput, RlcError
+from rlc_proto.loopback import is_loopback
 
 MAX_TOKENS = 1024
 CONCURRENCY = 8
@@ -78,7 +80,12 @@ class Chat:
             raise InvalidInput("OPENAI_API_KEY holds characters that no key has")
         self.model = model
         self.spending = spending or Spending()
-        self._client = openai.OpenAI(api_key=self._key or "none", base_url=base_url, max_retries=_RETRIES)
+        direct = (
+            openai.DefaultHttpxClient(trust_env=False) if is_loopback(urlsplit(base_url or "").hostname or "") else None
+        )
+        self._client = openai.OpenAI(
+            api_key=self._key or "none", base_url=base_url, max_retries=_RETRIES, http_client=direct
+        )
         self._journal = journal or Journal()
         self._max_tokens = max_tokens
         self._concurrency = concurrency

@@ -1,5 +1,6 @@
 """`rlc-bank serve`."""
 
+import logging
 import os
 import signal
 import time
@@ -12,7 +13,7 @@ import click
 from rlc_cli.options import Decorator
 from rlc_cli.options.place import data_folder, data_option, prefer_data
 from rlc_cli.shell import say
-from rlc_proto.limits import CACHE_MB
+from rlc_proto.limits import CACHE_MB, COPIES_MB
 
 _FILE = click.Path(path_type=Path, exists=True, dir_okay=False)
 
@@ -24,7 +25,18 @@ def _option(name: str, **settings: Any) -> Decorator:
 
 @click.command()
 @data_option
-@_option("--qdrant", metavar="URL", help="Use this Qdrant server, not the embedded one. Its key: QDRANT_API_KEY.")
+@_option(
+    "--qdrant",
+    metavar="URL[,URL...]",
+    multiple=True,
+    help="Use a Qdrant server, or these nodes of a cluster. The key: QDRANT_API_KEY.",
+)
+@_option(
+    "--qdrant-grpc-ports",
+    metavar="PORT[,PORT...]",
+    help="For vectors: one for all nodes, or one each; 0 for none. Default: 6334 beside port 6333 or 443.",
+)
+@_option("--qdrant-wait", type=click.FloatRange(0), default=45.0, help="Seconds that writes wait through an outage.")
 @_option("--qdrant-ca-file", type=_FILE, help="The CA that signed Qdrant's certificate.")
 @_option("--qdrant-prefix", default="rlc", help="The start of the collections' names.")
 @_option("--qdrant-shards", type=click.IntRange(1), default=1, help="Shards of a new collection.")
@@ -36,36 +48,54 @@ def _option(name: str, **settings: Any) -> Decorator:
 @_option("--tls-key", type=_FILE, help="Its private key, in PEM.")
 @_option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics here, without a token.")
 @_option("--cache-mb", type=click.IntRange(0), default=CACHE_MB, help="Memory for hot versions, in MiB.")
+@_option(
+    "--copies",
+    type=click.Path(path_type=Path, file_okay=False),
+    help="For their local copies. Default: in the data folder, or with --qdrant under RLC_CACHE.",
+)
+@_option("--copies-mb", type=click.IntRange(0), default=COPIES_MB, help="Disk for those, in MiB; 0 keeps none.")
 @_option("--max-streams", type=click.IntRange(1), default=4096, help="Calls and streams open at once.")
 @_option("--drain-seconds", type=click.FloatRange(0), default=25.0, help="How long transfers may go on after SIGTERM.")
 @_option("--log-level", type=click.Choice(["debug", "info", "warning"]), default="info")
 def serve(
     data: Path | None,
-    qdrant: str | None,
+    qdrant: tuple[str, ...],
+    qdrant_grpc_ports: str | None,
+    qdrant_wait: float,
     qdrant_ca_file: Path | None,
     qdrant_prefix: str,
     qdrant_shards: int,
     qdrant_replicas: int,
     tokens: Path | None,
     cache_mb: int,
+    copies: Path | None,
+    copies_mb: int,
     log_level: str,
     **settings: Any,
 ) -> None:
     """Run the bank service until SIGTERM or Ctrl-C."""
     from rlc_bank.access import Tokens
-    from rlc_bank.folder import announcing, open_folder
+    from rlc_bank.folder import COPIES, announcing, open_folder, standing_in
     from rlc_bank.logs import log_as_json
     from rlc_bank.server import Config, serving_in_thread
     from rlc_bank.stores import Store
+    from rlc_client.folders import cache_root
 
-    config = Config(cache_bytes=cache_mb << 20, tokens=Tokens.read(tokens) if tokens else None, **settings)
+    urls = [url.strip() for given in prefer_data("qdrant", qdrant) or () for url in given.split(",") if url.strip()]
+    copies = copies or (cache_root() if urls else data_folder(data)) / COPIES
+    settings |= {"cache_bytes": cache_mb << 20, "copies_bytes": copies_mb << 20}
+    config = Config(tokens=Tokens.read(tokens) if tokens else None, copies=copies, **settings)
     log_as_json(log_level)
     store: Store
-    if url := prefer_data("qdrant", qdrant):
-        from rlc_bank.stores.remote import Layout, RemoteStore, connect
+    if urls:
+        from rlc_bank.stores.nodes import Node
+        from rlc_bank.stores.remote import Layout, RemoteStore
 
-        client = connect(url, os.environ.get("QDRANT_API_KEY") or None, qdrant_ca_file)
-        store = RemoteStore(client, Layout(qdrant_prefix, qdrant_shards, qdrant_replicas))
+        key, ports = os.environ.get("QDRANT_API_KEY") or None, _ports(qdrant_grpc_ports, len(urls))
+        nodes = [Node.at(url, key, qdrant_ca_file, port) for url, port in zip(urls, ports, strict=True)]
+        store = RemoteStore(nodes, Layout(qdrant_prefix, qdrant_shards, qdrant_replicas), qdrant_wait)
+        for caution in store.cautions():
+            logging.getLogger("rlc_bank").warning(caution)
     else:
         store = open_folder(data_folder(data))
 
@@ -73,13 +103,22 @@ def serve(
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda own, _: received.append(own))
     with closing(store), serving_in_thread(store, config) as endpoints, ExitStack() as stack:
-        if not url:
+        if not urls:
             stack.enter_context(announcing(data_folder(data), endpoints.target, certificate=config.tls_cert))
+        elif data:  # from RLC_DATA, as in the image
+            stack.enter_context(standing_in(data_folder(data), endpoints.target, config.tls_cert))
         say(f"listening on {endpoints.target}")
         if endpoints.metrics:
             say(f"metrics on {endpoints.metrics}")
         while not received:  # a signal that another thread receives does not end an endless wait
             time.sleep(0.1)
+
+
+def _ports(text: str | None, nodes: int) -> list[int | None]:
+    given = [part.strip() for part in text.split(",")] if text else []
+    if len(given) not in (0, 1, nodes) or not all(part.isdecimal() and int(part) < 65536 for part in given):
+        raise click.UsageError(f"--qdrant-grpc-ports takes one port, or one for each of the {nodes} nodes")
+    return [int(given[number % len(given)]) if given else None for number in range(nodes)]
 
 
 COMMANDS = (serve,)

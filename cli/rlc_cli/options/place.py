@@ -1,10 +1,11 @@
 """Where a command finds its banks: at a server, or in a data folder."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 import platformdirs
@@ -16,6 +17,8 @@ from rlc_proto.limits import CACHE_MB
 if TYPE_CHECKING:
     from rlc_client import BankClient
     from rlc_proto.manifest import Manifest
+
+_T = TypeVar("_T")
 
 data_option = click.option(
     "--data",
@@ -31,14 +34,17 @@ def data_folder(data: Path | None) -> Path:
     return (data or Path(platformdirs.user_data_dir("rlc-bank"))).expanduser()
 
 
-def prefer_data(other: str, value: str | None) -> str | None:
+def prefer_data(other: str, value: _T | None) -> _T | None:
     """The value of the option `other`, which excludes --data. A flag beats the environment."""
-    source = click.get_current_context().get_parameter_source
-    if source("data") is not ParameterSource.COMMANDLINE:
+    if not _is_flag("data"):
         return value
-    if source(other) is ParameterSource.COMMANDLINE:
+    if _is_flag(other):
         raise click.UsageError(f"give --{other} or --data, not both")
     return None
+
+
+def _is_flag(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
 
 
 @dataclass(frozen=True)
@@ -60,10 +66,16 @@ class Place:
             with BankClient(server) as service:
                 yield service
             return
-        from rlc_bank.folder import service_of
+        from rlc_bank.folder import service_of, stand_in
 
+        folder, chosen = data_folder(self.data), _is_flag("data")
+        elsewhere = None if chosen else stand_in(folder)
+        if not chosen and not elsewhere and os.environ.get("RLC_QDRANT"):
+            raise click.UsageError(
+                "RLC_QDRANT is set, so the banks are at a service; give its --server, or a --data folder"
+            )
         with (
-            service_of(data_folder(self.data), self.cache_mb << 20) as notice,
+            nullcontext(elsewhere) if elsewhere else service_of(folder, self.cache_mb << 20) as notice,
             BankClient(notice.target, token=notice.token, ca_file=notice.ca_file) as service,
         ):
             yield service

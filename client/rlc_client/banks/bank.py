@@ -164,8 +164,10 @@ class RemoteBank(Bank):
 def resolve(replicas: Replicas, address: str, deadline: float = math.inf) -> Manifest:
     def get(connection: Connection) -> pb.GetVersionResponse:
         request, timeout = pb.GetVersionRequest(address=address, format=FORMAT), min(deadline, connection.timeout)
-        with connection.translating(timeout):
-            return connection.stub.GetVersion(request, metadata=connection.metadata, timeout=timeout)
+        metadata = connection.metadata
+        return connection.repeating(
+            lambda left: connection.stub.GetVersion(request, metadata=metadata, timeout=left), timeout
+        )
 
     return Manifest.from_message(replicas.ask(get).manifest)
 

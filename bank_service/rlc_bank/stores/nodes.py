@@ -1,0 +1,168 @@
+"""The nodes of a Qdrant cluster, used one at a time: the next takes over when the present one fails."""
+
+import logging
+import re
+import ssl
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from qdrant_client import QdrantClient
+
+from rlc_bank.stores.bulk import Bulk
+from rlc_bank.stores.refusals import RateLimited, explained
+from rlc_proto.errors import InvalidInput, ServiceUnavailable
+from rlc_proto.loopback import is_loopback
+
+OLDEST = (1, 17)
+"""Older servers ignore `update_mode`, and would give two publishers one number."""
+
+_TIMEOUT, _QUICK_TIMEOUT = 60, 2
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
+_RATE_SECONDS = 50.0
+_SAME_OUTAGE_SECONDS = 10.0
+_USUAL_GRPC_PORT = {6333: 6334, 443: 6334}
+
+_T = TypeVar("_T")
+_log = logging.getLogger(__name__)
+
+
+def connect(
+    url: str, api_key: str | None = None, ca_file: str | Path | None = None, timeout: int = _TIMEOUT
+) -> QdrantClient:
+    """Over REST, so that the URL's scheme and port are the only ones used."""
+    try:
+        parts = urlsplit(url)
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and not parts.username
+    except ValueError:
+        valid = False
+    if not valid:
+        raise InvalidInput("the Qdrant URL must look like http://HOST:6333 or https://HOST, with no password in it")
+    options: dict[str, Any] = {"trust_env": False} if is_loopback(parts.hostname or "") else {}
+    if ca_file or options:  # without `trust_env`, SSL_CERT_FILE counts only in a context of our own
+        options["verify"] = ssl.create_default_context(cafile=ca_file)
+    port = 443 if parts.scheme == "https" else 6333
+    return QdrantClient(url=url, port=port, api_key=api_key, timeout=timeout, check_compatibility=False, **options)
+
+
+@dataclass
+class Node:
+    """`quick` is a client that soon gives up, so that a frozen node delays a small read by little."""
+
+    client: QdrantClient
+    name: str = "Qdrant"
+    quick: QdrantClient | None = None
+    bulk: Bulk | None = None
+    bulk_after: float | None = 0.0
+    """When `bulk` is to be tried next. None while it is known to work."""
+    checked: bool = False
+
+    @classmethod
+    def at(
+        cls, url: str, api_key: str | None = None, ca_file: str | Path | None = None, grpc_port: int | None = None
+    ) -> "Node":
+        """The gRPC port defaults to 6334 beside a usual REST port. No other is guessed, and 0 means none."""
+        client, parts = connect(url, api_key, ca_file), urlsplit(url)
+        tls, host = parts.scheme == "https", f"[{parts.hostname}]" if ":" in str(parts.hostname) else parts.hostname
+        port = _USUAL_GRPC_PORT.get(parts.port or 6333) if grpc_port is None else grpc_port
+        bulk = Bulk(f"{host}:{port}", tls, api_key, ca_file) if port else None
+        return cls(client, url, connect(url, api_key, ca_file, _QUICK_TIMEOUT), bulk)
+
+    def version(self) -> str:
+        """Raises if it is too old. Empty if it does not tell."""
+        version = ""
+        with suppress(Exception):  # a node that is away fails the call that follows
+            version = (self.quick or self.client).info().version
+        if version and tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST:
+            raise InvalidInput(
+                f"{self.name} has version {version}, which would give two publishers one number; "
+                f"rlc-bank needs Qdrant {OLDEST[0]}.{OLDEST[1]} or later"
+            )
+        return version
+
+    def close(self) -> None:
+        for each in (self.client, self.quick, self.bulk):
+            if each:
+                each.close()
+
+
+class Nodes:
+    """Every call must be safe to repeat. Through an outage, writes wait for `patience` seconds."""
+
+    def __init__(self, nodes: Sequence[Node], patience: float = 0.0) -> None:
+        self._nodes, self._patience = nodes, patience
+        self._preferred = 0
+        self._outage = (-float("inf"), -float("inf"))
+        """When writes began to fail, and when one last did."""
+
+    def read(self, call: Callable[[Node], _T], rate_seconds: float = _RATE_SECONDS) -> _T:
+        """Each node is tried once. A rate limit is waited out, for `rate_seconds` at most."""
+        deadline = time.monotonic() + rate_seconds
+        while True:
+            try:
+                return self._each(call)
+            except RateLimited as limit:
+                if time.monotonic() + limit.seconds > deadline:
+                    raise
+                time.sleep(max(limit.seconds, _FIRST_PAUSE))
+
+    def read_small(self, call: Callable[[QdrantClient], _T]) -> _T:
+        if len(self._nodes) > 1:
+            with suppress(ServiceUnavailable):  # all may only be slow
+                return self.read(lambda node: call(node.quick or node.client))
+        return self.read(lambda node: call(node.client))
+
+    def write(self, call: Callable[[Node], _T], rate_seconds: float = _RATE_SECONDS) -> _T:
+        """Writes that meet one outage share one wait, or each step of a failed upload would wait anew."""
+        pause = _FIRST_PAUSE
+        while True:
+            started = time.monotonic()
+            try:
+                outcome = self.read(call, rate_seconds)
+            except ServiceUnavailable as error:
+                since, last = self._outage
+                since = since if started - last < _SAME_OUTAGE_SECONDS else started
+                self._outage = since, time.monotonic()
+                if time.monotonic() + pause > since + self._patience:
+                    waited = f"; writes have failed for {time.monotonic() - since:.0f} s" * bool(self._patience)
+                    raise ServiceUnavailable(f"{error}{waited}") from None
+                time.sleep(pause)
+                pause = min(2 * pause, _LONGEST_PAUSE)
+            else:
+                self._outage = (-float("inf"), -float("inf"))
+                return outcome
+
+    def check_versions(self) -> None:
+        """Of the nodes that are up. The others are checked before their first use."""
+        for node in self._nodes:
+            node.checked = bool(node.version())
+
+    def close(self) -> None:
+        for node in self._nodes:
+            node.close()
+
+    def _each(self, call: Callable[[Node], _T]) -> _T:
+        count, first, failures = len(self._nodes), self._preferred, list[Exception]()
+        for number in range(first, first + count):
+            node = self._nodes[number % count]
+            node.checked = node.checked or bool(node.version())
+            try:
+                outcome = call(node)
+            except Exception as error:  # the client's errors have no common root
+                if not isinstance(fault := explained(error), ServiceUnavailable):
+                    raise fault from None
+                failures.append(fault)
+                continue
+            if not node.checked and node.quick:
+                _log.warning("%s does not tell its version, which must be %d.%d or later", node.name, *OLDEST)
+            if failures:
+                _log.warning("another Qdrant node takes over", extra={"fields": {"node": node.name}})
+                self._preferred = number % count
+            node.checked = True
+            return outcome
+        # A node that answers knows more of the cause than one that does not.
+        raise min(failures, key=lambda failure: "can't be reached" in str(failure))
