@@ -178,7 +178,8 @@ def _assume_fields(shaped: Shaped) -> None:
 def _fill_placeholders(shaped: Shaped) -> None:
     names = field_names(shaped.layout)["question"]
     questions = [_text(row, names) for row in shaped.rows]
-    if 2 * sum("0" in _PLACEHOLDER.findall(question) for question in questions) <= len(questions):
+    count = sum(bool(_PLACEHOLDER.search(question)) for question in questions)
+    if not count or (2 * count <= len(questions) and not _any_has(shaped.rows, ["numbers"])):
         return
     if not _any_has(shaped.rows, ["numbers"]):
         _log.warning("warning: %s: questions say number0, and no field 'numbers' tells its value", shaped.rows[0].place)
@@ -219,7 +220,8 @@ def _turns(row: Row, name: str) -> list[tuple[str, str]]:
         )
         if not all(isinstance(part, str) for part in parts):  # an image, without which the text would mislead
             return []
-        turns.append((_ROLES.get(role.lower(), role.lower()), "\n".join(map(str, parts)).strip()))
+        role = role.strip().lower()
+        turns.append((_ROLES.get(role, role), "\n".join(map(str, parts)).strip()))
     return turns
 
 

@@ -33,6 +33,9 @@ class _ShortSteps:
     def decode(self, _ids: Sequence[int]) -> str:
         return ""
 
+    def is_thinking(self, _context: Sequence[int]) -> bool:
+        return False
+
 
 def settle(engine: Engine) -> str:
     """Why it can't correct its model exactly, or the empty string. If its shortcut is at fault, it goes without."""
