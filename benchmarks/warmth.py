@@ -123,7 +123,7 @@ def call(target: str, action: str, path: Path) -> None:
 
 
 @main.command()
-@click.option("--entries", default=1000)
+@click.option("--entries", default=ENTRIES)
 def moving(entries: int) -> None:
     """The service's own processor time, over REST and gRPC. Qdrant's stand-in and the client are other processes."""
     spawn, spent = multiprocessing.get_context("spawn"), {}

@@ -1,4 +1,4 @@
-"""Keeps the loading of one version from slowing the lookups of others."""
+"""Keeps the publishing or loading of one version from slowing the lookups of others."""
 
 import os
 import sys

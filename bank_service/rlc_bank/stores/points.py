@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rlc_bank.courtesy import on_one_core
 from rlc_proto.contents import GUARD, TENSORS, Entries
 from rlc_proto.errors import DamagedBank
 from rlc_proto.manifest import Evidence
@@ -39,9 +40,9 @@ class PointBlock:
         vectors = {name: getattr(entries, name) for name in TENSORS}
         vectors[DIRECTION] = directions(entries.keys, centre).astype(np.float32)
         for skill, metric in enumerate(metrics):
-            vectors[DIRECTION][entries.skills == skill] = padded_directions(
-                entries.keys[entries.skills == skill], metric
-            )
+            rows = entries.skills == skill
+            with on_one_core():
+                vectors[DIRECTION][rows] = padded_directions(entries.keys[rows], metric)
         payloads: list[dict[str, Any]] = [
             {"evidence": {name: text for name, text in item if text}, **({"skill": skill} if skill else {})}
             for item, skill in zip(entries.evidence, entries.skills.tolist(), strict=True)
