@@ -177,6 +177,7 @@ def test_replay_gives_the_papers_vectors_again_at_any_layer(tiny, guidance):
     model, tokenizer = copy.deepcopy(tiny[0]), tiny[1]
     allowed = [tokenizer.eos_token_id, *(tokenizer.encode(text)[0] for text in ("1", "2", "3", "4", "a\n\n", "b\n\n"))]
     mask = torch.full([len(tokenizer)], -torch.inf).index_fill(0, torch.tensor(allowed), 0)
+    mask[tokenizer.eos_token_id] = -2  # or guidance at the end would end every answer at once
     model.lm_head.register_forward_hook(lambda _module, _inputs, logits: logits + mask.clamp_min(-1e4))
 
     class RightOnceRepaired:
@@ -195,7 +196,7 @@ def test_replay_gives_the_papers_vectors_again_at_any_layer(tiny, guidance):
         return whole.derive(whole.entries.take(uncut), name="math", version=1)
 
     source, expected = built(2), built(4)
-    assert len(source.entries) > 2 and any(item.prefix for item in source.entries.evidence)
+    assert len(source.entries) > 4 and any(item.prefix for item in source.entries.evidence)
     for layer, wanted in ((2, source), (4, expected)):
         moved = methods.replay(workshop((model, tokenizer), None), source, [layer]).bank
         for name in ("keys", "process", "result"):

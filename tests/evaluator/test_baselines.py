@@ -1,10 +1,11 @@
 import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
-from rlc_builder.teachers.chat import Chat
+from rlc_builder.teachers.chat import Chat, TeacherError
 from rlc_client import Corrector, InvalidInput
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.steps import Codec
@@ -217,8 +218,11 @@ def test_a_step_that_the_api_refuses_stays_with_the_small_model(plain, runner):
         return completion("") if len(received) == 1 else failure(400, "filtered")
 
     with scripted_api(script) as (url, received):
-        (attempt,) = runner.run(glimprouter_arm(ApiLarge(Chat("big", url), url), plain, 0), PROBLEMS[:1])
-    assert attempt.answer == runner.run(corrector_arm("native", plain), PROBLEMS[:1])[0].answer
+        arm, short = glimprouter_arm(ApiLarge(Chat("big", url), url), plain, 0), replace(runner, max_new_tokens=7)
+        (attempt,) = short.run(arm, PROBLEMS[:1])
+        with pytest.raises(TeacherError, match="prompts: filtered"):  # or the arm would be the plain model
+            runner.run(arm, PROBLEMS)
+    assert attempt.answer == short.run(corrector_arm("native", plain), PROBLEMS[:1])[0].answer
     assert (attempt.usage.large_calls, attempt.usage.large_steps) == (len(attempt.answer.steps), ())
 
 

@@ -93,6 +93,7 @@ class Chat:
         self._options: dict[str, Any] = {"temperature": 0}
         self._extra = dict(options or {})
         self._asked = self._failed = self._in_a_row = 0
+        self._replied = False
 
     def complete(self, prompts: Sequence[str]) -> list[Completion]:
         """Prompts that fail are warned of. Raises TeacherError once failing is the rule."""
@@ -109,7 +110,7 @@ class Chat:
         del causes[""]
         if causes:
             commonest = causes.most_common(1)[0][0]
-            if self._failed == self._asked or (self._asked >= _ENOUGH_TO_TELL and 2 * self._failed > self._asked):
+            if not self._replied or (self._asked >= _ENOUGH_TO_TELL and 2 * self._failed > self._asked):
                 raise self._stop(commonest)
             failed = self.model, causes.total(), len(distinct), commonest
             _log.warning("warning: teacher %s gave no usable reply to %d of %d prompts: %s", *failed)
@@ -146,6 +147,7 @@ class Chat:
                 text = self._redacted(reply.text, whole=True)
                 kept = {"text": text, "finish": reply.finish, "tokens": reply.written, "budget": given}
                 self._journal.put_json(key, kept)
+            self._replied = True
             tokens, granted = tokens + kept["tokens"], kept.get("budget", budget)
             if kept["finish"] in ("filtered", "content_filter"):
                 return Completion("", tokens, f"its filter stopped it: {self._redacted(kept['text'])}")
