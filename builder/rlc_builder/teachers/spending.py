@@ -27,10 +27,10 @@ class Spending:
     unusable: int = 0
     input_tokens: int = 0
     output_tokens: int = 0
-    _most_written: int = field(default=0, repr=False)
-    """By a reply that passed its budget."""
     _reserved: list[float] = field(default_factory=list, repr=False)
     _changed: threading.Condition = field(default_factory=threading.Condition, repr=False)
+    _most_written: int = field(default=0, repr=False)
+    """By a reply that passed its budget."""
 
     def __post_init__(self) -> None:
         if self.max_cost is not None and self.cost is None:

@@ -27,10 +27,13 @@ class SharedTerms:
 
 
 def load_skills(bank: Bank) -> tuple[SharedTerms, ...]:
+    return tuple(SharedTerms(terms, bank.manifest.num_layers - bank.manifest.layer) for terms in stored_terms(bank))
+
+
+def stored_terms(bank: Bank) -> list[Terms]:
     manifest = bank.manifest
     files = [bank.attachment(terms_name(skill)) for skill in range(len(manifest.skills))]
     try:
-        terms = [Terms.from_bytes(data, manifest.width) for data in files]
+        return [Terms.from_bytes(data, manifest.width) for data in files]
     except InvalidInput as error:
         raise DamagedBank(f"a skill of bank {bank.address} does not load: {error}") from None
-    return tuple(SharedTerms(each, manifest.num_layers - manifest.layer) for each in terms)
