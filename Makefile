@@ -2,24 +2,28 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test test-engines test-transformers test-llama.cpp test-vllm lint stubs pins
+.PHONY: demo demo-model test test-engines test-transformers test-llama.cpp test-vllm lint stubs pins
 
 demo: $(READY)
 	$(BIN)/rlc demo
 
-test: $(READY)
+# The tests themselves stay off the hub.
+demo-model: $(READY)
+	$(BIN)/python scripts/demo_model.py
+
+test: demo-model
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 # One contract suite on each engine. The naive loop that it compares with always runs in .venv.
 test-engines: test-transformers test-llama.cpp test-vllm
 
-test-transformers: $(READY)
+test-transformers: demo-model
 	TEST_ENGINE=transformers $(BIN)/pytest tests/engines
 
-test-llama.cpp: $(READY) .venv-llama-cpp/.installed
+test-llama.cpp: demo-model .venv-llama-cpp/.installed
 	TEST_ENGINE=llama.cpp .venv-llama-cpp/bin/pytest tests/engines
 
-test-vllm: $(READY) .venv-vllm/.installed
+test-vllm: demo-model .venv-vllm/.installed
 	TEST_ENGINE=vllm .venv-vllm/bin/pytest tests/engines
 
 lint: $(READY)
