@@ -19,6 +19,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, Qwen2Config
 from rlc_builder.scratch import STATES_BYTES
 from rlc_client.engines.demo import demo_folder
 from rlc_proto.limits import CACHE_MB
+from rlc_proto.manifest import cached_size
 
 WIDTH, DEPTH, TRUE_DEPTH, PROBLEMS = 5120, 4, 48, 15_000
 QUESTION_TOKENS, ANSWER_TOKENS, VOCABULARY = 80, 220, 1536
@@ -96,7 +97,7 @@ def size(count: int) -> None:
     every_state = (disk + more * slopes[1]) / 2
     print(f"All states would take {every_state / 1e9:.0f} GB in bfloat16; {STATES_BYTES / 1e9:.0f} GB are kept")
     judge("GB of disk, with the stored bank", (min(every_state, STATES_BYTES) + found[0][1] + 2 * bank) / 1e9, most=60)
-    judge("MiB of the service's cache", 4 * bank / 3 / 2**20, most=CACHE_MB)
+    judge("MiB of the service's cache", cached_size(PROBLEMS, WIDTH) / 2**20, most=CACHE_MB)
     finish()
 
 

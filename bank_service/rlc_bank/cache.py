@@ -17,7 +17,7 @@ from rlc_bank.copies import Copies, blank_entries
 from rlc_bank.courtesy import give_way, on_one_core
 from rlc_bank.metrics import Metrics
 from rlc_bank.records import Version
-from rlc_proto.contents import TENSORS, Audit, Entries, Part
+from rlc_proto.contents import COLUMNS, Audit, Entries, Part
 from rlc_proto.manifest import Manifest
 from rlc_proto.retrieval import Index, SkillIndex
 from rlc_proto.skills import Metric
@@ -59,7 +59,7 @@ class Gathering:
 
     def keep(self, part: Part) -> None:
         if isinstance(part, Entries):
-            for name in (*TENSORS, "skills", "guards"):
+            for name in COLUMNS:
                 getattr(self.entries, name)[self._filled : self._filled + len(part)] = getattr(part, name)
             self._filled += len(part)
 

@@ -16,10 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from rlc_proto.contents import GUARD, TENSORS, Audit, Entries
+from rlc_proto.contents import COLUMNS, GUARD, TENSORS, Audit, Entries
 from rlc_proto.manifest import Manifest
 
-_COLUMNS = (*TENSORS, "skills", "guards")
 _OURS = re.compile(r"[0-9a-f]{64}\.(?:copy|\d+\.partial)")
 _RESERVE_BYTES = 1 << 30
 """Of the disk stays free."""
@@ -49,7 +48,7 @@ class Copies:
         try:
             with path.open("rb") as file:
                 digests = json.loads(file.readline(1 << 20))
-                for name in _COLUMNS:
+                for name in COLUMNS:
                     file.readinto(getattr(entries, name).view(np.uint8).data)
             if Audit.vouches(manifest, entries, dict(digests)):
                 with suppress(OSError):
@@ -65,7 +64,7 @@ class Copies:
 
     def write(self, content_hash: str, entries: Entries, digests: Mapping[str, Any]) -> None:
         """Without waiting for the disk: a copy that a crash spoils fails its check."""
-        columns, path = [getattr(entries, name) for name in _COLUMNS], self._path(content_hash)
+        columns, path = [getattr(entries, name) for name in COLUMNS], self._path(content_hash)
         header, draft = json.dumps(digests).encode() + b"\n", path.with_suffix(f".{os.getpid()}.partial")
         try:
             with self._writing:

@@ -63,9 +63,8 @@ def announcing(
 def standing_in(folder: Path, target: str, certificate: Path | None = None) -> Iterator[None]:
     """Tells commands that would use this folder by default of a service whose banks are on a Qdrant server."""
     with ExitStack() as stack:
-        with suppress(
-            OSError, RlcError
-        ):  # the folder is read-only, or another replica stands in: a Timeout is an OSError
+        # The folder may be read-only, or another replica may stand in: a Timeout is an OSError.
+        with suppress(OSError, RlcError):
             (folder / _ELSEWHERE).mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(folder / _ELSEWHERE / "lock", timeout=1))
             stack.enter_context(announcing(folder / _ELSEWHERE, target, certificate=certificate))

@@ -17,6 +17,9 @@ from rlc_proto.skills import Metric, SkillReader, metric_name, skill_files, trav
 from rlc_proto.vectors import DTYPES, Floats, as_matrix, check_rows, pack
 
 TENSORS = ("keys", "process", "result")
+COLUMNS = (*TENSORS, "skills", "guards")
+"""The arrays of `Entries`."""
+
 BLOCK_BYTES = 1 << 20
 """The size to aim for in a message or a write: well under gRPC's 4 MiB and Qdrant's 32 MiB."""
 

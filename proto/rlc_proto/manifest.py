@@ -172,8 +172,7 @@ class Manifest(Record):
 
     @property
     def cached_bytes(self) -> int:
-        """In a service's memory: keys, their directions, process and result."""
-        return 16 * self.entries * self.width
+        return cached_size(self.entries, self.width)
 
     @property
     def taught(self) -> bool:
@@ -190,3 +189,8 @@ def _is_object(text: str) -> bool:
         return isinstance(json.loads(text), dict)
     except (ValueError, RecursionError):
         return False
+
+
+def cached_size(entries: int, width: int) -> int:
+    """A bank's bytes in a service's memory: keys, their directions, process and result."""
+    return 16 * entries * width

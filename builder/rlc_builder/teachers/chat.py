@@ -80,9 +80,8 @@ class Chat:
             raise InvalidInput("OPENAI_API_KEY holds characters that no key has")
         self.model = model
         self.spending = spending or Spending()
-        direct = (
-            openai.DefaultHttpxClient(trust_env=False) if is_loopback(urlsplit(base_url or "").hostname or "") else None
-        )
+        local = is_loopback(urlsplit(base_url or "").hostname or "")
+        direct = openai.DefaultHttpxClient(trust_env=False) if local else None
         self._client = openai.OpenAI(
             api_key=self._key or "none", base_url=base_url, max_retries=_RETRIES, http_client=direct
         )

@@ -80,7 +80,7 @@ def build(
     from rlc_client.folders import cache_folder
 
     chosen = {field: value for field, value in {"name": recipe, **choices}.items() if value is not None}
-    how, paid = builder.Recipe(**chosen), tutor.teacher != "reference"
+    how = builder.Recipe(**chosen)
     if dry_run:
         _tell_needs(host, problems, grading, how, tutor, place, address, as_json)
         return
@@ -94,12 +94,9 @@ def build(
             job.check_publishing(builder.possible_manifests(shop, how, job.parent))
             if not force:
                 anatomy, budget = shop.decoder.anatomy, shop.runner.max_new_tokens
-                shape, whole = (
-                    Shape.of(anatomy.core, anatomy.dtype, anatomy.device),
-                    builder.continuing(job.parent, how),
-                )
-                every = builder.fitted_problems(job.parent, problems)
-                needs = estimate_needs(shape, shop.decoder.codec, every, shop.task, whole, paid, budget, job.team.size)
+                shape, codec = Shape.of(anatomy.core, anatomy.dtype, anatomy.device), shop.decoder.codec
+                every, whole = builder.fitted_problems(job.parent, problems), builder.continuing(job.parent, how)
+                needs = estimate_needs(shape, codec, every, shop.task, whole, tutor.paid, budget, job.team.size)
                 check_room(needs, cache_folder("builds"), place.folder)
             contents = builder.build(shop, problems, teacher, how, job.parent)
             if shares := [share for share in job.team.gather(teacher.tally()) if share]:
@@ -124,31 +121,25 @@ def _tell_needs(
     from rlc_client.engines.models import default_max_new_tokens
     from rlc_client.engines.transformers.loading import config_and_tokenizer
     from rlc_client.method.steps import Codec
+    from rlc_proto.manifest import cached_size
 
     parent = None
     if address:
         with place.connect() as service:
             parent = service.download(address)
     config, tokenizer = config_and_tokenizer(host.model, host.trust_remote_code)
-    shape, ranks = (
-        Shape.configured(config, host.device, host.dtype, host.trust_remote_code),
-        int(os.environ.get("WORLD_SIZE", "1")),
-    )
+    shape = Shape.configured(config, host.device, host.dtype, host.trust_remote_code)
     codec, task = Codec(None, tokenizer).with_args(host.template_args), grading.told(task_of(problems, parent)).task
     assert task
-    rest = (
-        continuing(parent, recipe),
-        tutor.teacher != "reference",
-        host.max_new_tokens or default_max_new_tokens(host.model),
-    )
-    needs, asking = (
-        estimate_needs(shape, codec, some, task, *rest, ranks) for some in (fitted_problems(parent, problems), problems)
-    )
+    recipe, ranks = continuing(parent, recipe), int(os.environ.get("WORLD_SIZE", "1"))
+    budget = host.max_new_tokens or default_max_new_tokens(host.model)
+    needs = estimate_needs(shape, codec, fitted_problems(parent, problems), task, recipe, tutor.paid, budget, ranks)
+    asking = estimate_needs(shape, codec, problems, task, recipe, tutor.paid, budget, ranks)  # only of the new ones
     calls, read, written = asking.teacher_calls, asking.teacher_input_tokens, asking.teacher_output_tokens
     prices, seconds = (tutor.input_price, tutor.output_price), needs.operations / shape.speed() / ranks
     cost = (read * prices[0] + written * prices[1]) / 1e6 if prices[0] is not None and prices[1] is not None else None
     price = "give --input-price and --output-price for the cost" if cost is None else f"cost {cost:.2f}"
-    cached = 4 * needs.bank // 3 >> 20
+    cached = cached_size(needs.entries, shape.width) >> 20
     rows = [
         ("Weights", f"{_size(shape.weight_bytes)} on {shape.device}, for each rank"),
         ("Memory", f"{_size(needs.memory)} of main memory besides, for each rank"),

@@ -161,7 +161,7 @@ def evaluate(
         maker = Arms(corrector, problems, shots, grading.task)
         made = {name: maker.make(name) for name in names if name not in ("teacher", *baselines.ARMS)}
         handing = any(name in baselines.HANDING for name in names)
-        payers = 1 + (handing and bool(rival.large_url) and "teacher" in names and tutor.teacher != "reference")
+        payers = 1 + (handing and bool(rival.large_url) and "teacher" in names and tutor.paid)
         if "teacher" in names:
             from rlc_builder.feedback import teacher_arm
             from rlc_builder.workshop import Workshop

@@ -26,10 +26,15 @@ class Tutor:
     max_cost: float | None
     teacher_options: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def paid(self) -> bool:
+        """Whether it is behind an API."""
+        return self.teacher != "reference"
+
     @contextmanager
     def hired(self, ranks: int = 1) -> Iterator["Teacher"]:
         """What was spent is told however the block ends. Ranks share the cost limit equally."""
-        if self.teacher == "reference":
+        if not self.paid:
             from rlc_builder.teachers.reference import ReferenceTeacher
 
             yield ReferenceTeacher()

@@ -29,26 +29,7 @@ _JOINT = re.compile(
 _AFTER = re.compile(rf"{_NOUNS}[.。]?\)?")
 _LAST = re.compile(rf"{_NOUNS}(?:[,.;)。]|$)")
 _SYMBOL = re.compile(r"\\[a-zA-Z]|[√π^∞!]\S|\d[π√!]|sqrt|\bpi\b|\dpi\b")
-_SHORT_WORDS = {
-    "a",
-    "I",
-    "is",
-    "of",
-    "to",
-    "so",
-    "be",
-    "at",
-    "in",
-    "by",
-    "we",
-    "it",
-    "as",
-    "if",
-    "or",
-    "and",
-    "on",
-    "So",
-}
+_SHORT_WORD = re.compile(r"(?<!\S)(?:a|I|is|of|to|[Ss]o|be|at|in|by|we|it|as|if|or|and|on)(?!\S)")
 
 
 class Value(NamedTuple):
@@ -179,7 +160,7 @@ def _formula_at(text: str, quantity: Quantity) -> str:
 
 def _prose_words(text: str) -> bool:
     text = re.sub(r"\\text\w*\s*\{[^{}]*\}", "", text)
-    return bool(WORD.search(text)) or not _SHORT_WORDS.isdisjoint(text.split() if len(text) != 1 else ())
+    return bool(WORD.search(text) or (len(text) > 1 and _SHORT_WORD.search(text)))
 
 
 def _undelimited(text: str) -> str:
