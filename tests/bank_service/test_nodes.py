@@ -164,6 +164,15 @@ def test_a_grpc_port_that_is_dead_or_another_servers_is_not_used(qdrant, tmp_pat
     assert not other.vectors_over_grpc
 
 
+def test_a_grpc_port_that_was_away_is_soon_used_again(qdrant):
+    with qdrant.listening_for_grpc() as port, store_on(qdrant, grpc_port=port) as store:
+        qdrant.grpc_is_away = True
+        version = round_trip(store, random_bank())
+        assert not qdrant.vectors_over_grpc
+        qdrant.grpc_is_away = False
+        eventually(lambda: list(Catalog(store).parts(version)) and qdrant.vectors_over_grpc)
+
+
 def test_a_command_beside_a_service_on_a_server_goes_to_that_service(qdrant, tmp_path, monkeypatch):
     """As in the image, where RLC_DATA is set and its folder is not served."""
     monkeypatch.setenv("QDRANT_API_KEY", KEY)

@@ -31,6 +31,7 @@ class QdrantOverHttps:
             0,
         )
         self.version, self.refuse, self.requests, self.vectors_over_grpc = "1.19.0", lambda *_: None, [], 0
+        self.grpc_is_away = False
         if not (folder / "qdrant-ca.key").exists():
             (made := trustme.CA()).cert_pem.write_to_path(self.ca_file)
             made.private_key_pem.write_to_path(folder / "qdrant-ca.key")
@@ -138,6 +139,8 @@ class QdrantOverHttps:
                 return calls.GetResponse(result=map(RestToGrpc.convert_record, found))
 
             def check(self, context):
+                if qdrant.grpc_is_away:
+                    context.abort(grpc.StatusCode.UNAVAILABLE, "restarting")
                 if dict(context.invocation_metadata()).get("api-key") != qdrant._api_key:
                     context.abort(grpc.StatusCode.UNAUTHENTICATED, "Invalid API key or JWT")
 

@@ -6,14 +6,16 @@ import ssl
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
+import grpc
 from qdrant_client import QdrantClient
 
 from rlc_bank.stores.bulk import Bulk
+from rlc_bank.stores.points import point_id
 from rlc_bank.stores.refusals import RateLimited, explained
 from rlc_proto.errors import InvalidInput, ServiceUnavailable
 from rlc_proto.loopback import is_loopback
@@ -23,6 +25,8 @@ OLDEST = (1, 17)
 
 _TIMEOUT, _QUICK_TIMEOUT = 60, 2
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
+_FIRST_BULK_PAUSE, _LONGEST_BULK_PAUSE = 1.0, 60.0
+_PORT_FAULTS = "UNAVAILABLE", "UNIMPLEMENTED", "DEADLINE_EXCEEDED"
 _RATE_SECONDS = 50.0
 _SAME_OUTAGE_SECONDS = 10.0
 _USUAL_GRPC_PORT = {6333: 6334, 443: 6334}
@@ -57,9 +61,10 @@ class Node:
     name: str = "Qdrant"
     quick: QdrantClient | None = None
     bulk: Bulk | None = None
-    bulk_after: float | None = 0.0
-    """When `bulk` is to be tried next. None while it is known to work."""
     checked: bool = False
+    _bulk_works: bool = field(default=False, init=False)
+    _bulk_after: float = field(default=0.0, init=False)
+    _bulk_pause: float = field(default=0.0, init=False)
 
     @classmethod
     def at(
@@ -84,10 +89,41 @@ class Node:
             )
         return version
 
+    def in_bulk(self, catalog: str, call: Callable[[Bulk], _T]) -> _T | None:
+        """None if it must go over REST, which also tells the cause of a refusal."""
+        if not self.bulk or self._bulk_after > time.monotonic():
+            return None
+        try:
+            if not (self._bulk_works or self._shows_the_same(self.bulk, catalog)):
+                self._pause_bulk(self.bulk, "it shows other data than the REST port")
+                return None
+            self._bulk_works = True
+            result = call(self.bulk)
+        except grpc.RpcError as error:
+            if not self._bulk_works or error.code().name in _PORT_FAULTS:
+                self._pause_bulk(self.bulk, str(error.details()))
+            return None
+        self._bulk_pause = 0.0
+        return result
+
     def close(self) -> None:
         for each in (self.client, self.quick, self.bulk):
             if each:
                 each.close()
+
+    def _shows_the_same(self, bulk: Bulk, catalog: str) -> bool:
+        """The port might be another Qdrant's."""
+        marker = [point_id("format")]
+        theirs, ours = bulk.retrieve(catalog, marker, (), _QUICK_TIMEOUT), self.client.retrieve(catalog, marker)
+        return bool(ours) and [point.payload for point in theirs] == [ours[0].payload]
+
+    def _pause_bulk(self, bulk: Bulk, cause: str) -> None:
+        """For longer each time: a node that restarts is soon back, and a closed port stays closed."""
+        if not self._bulk_pause:
+            fields = {"grpc": bulk.target, "cause": cause[:300]}
+            _log.info("vectors go over REST, which is slower; see --qdrant-grpc-ports", extra={"fields": fields})
+        self._bulk_pause = min(max(2 * self._bulk_pause, _FIRST_BULK_PAUSE), _LONGEST_BULK_PAUSE)
+        self._bulk_works, self._bulk_after = False, time.monotonic() + self._bulk_pause
 
 
 class Nodes:

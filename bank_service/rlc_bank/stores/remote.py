@@ -3,7 +3,6 @@
 Versions of one width share a collection, told apart by a tenant index, because Qdrant wants few collections.
 """
 
-import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -12,7 +11,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-import grpc
 from qdrant_client import QdrantClient, models
 from qdrant_client.http.exceptions import UnexpectedResponse
 
@@ -28,11 +26,8 @@ from rlc_proto.vectors import Floats
 
 _READ_BACK_PAUSES = (0.0, 0.05, 0.2, 0.5)
 _TRANSFER_RATE_SECONDS, _SEARCH_RATE_SECONDS = 300.0, 1.0
-_BULK_PAUSE_SECONDS = 60.0
-_PORT_FAULTS = "UNAVAILABLE", "UNIMPLEMENTED", "DEADLINE_EXCEEDED"
 
 _T = TypeVar("_T")
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -162,7 +157,7 @@ class RemoteStore:
         self._ensure(collection, dict.fromkeys(VECTORS, vector), "content", self._layout.shards)
 
         def send(points: Sequence[Point], node: Node) -> list[None]:
-            if not points[0][1] or self._in_bulk(node, lambda bulk: bulk.upsert(collection, points)) is None:
+            if not points[0][1] or node.in_bulk(self._catalog, lambda bulk: bulk.upsert(collection, points)) is None:
                 _upsert(node.client, collection, points)
             return []
 
@@ -183,7 +178,8 @@ class RemoteStore:
         collection = self._collection(content)
 
         def fetch(wanted: Sequence[str], node: Node) -> list[Any]:
-            if vectors and (found := self._in_bulk(node, lambda bulk: bulk.retrieve(collection, wanted, vectors))):
+            retrieve = partial(Bulk.retrieve, collection=collection, ids=wanted, names=vectors)
+            if vectors and (found := node.in_bulk(self._catalog, retrieve)):
                 return found
             try:
                 return node.client.retrieve(collection, wanted, with_vectors=list(vectors) or False)
@@ -244,32 +240,6 @@ class RemoteStore:
                 if size == 1 or refusal.asked not in (None, size):
                     raise
                 self._most[kind] = min(refusal.most or size // 2, size - 1)
-
-    def _in_bulk(self, node: Node, call: Callable[[Bulk], _T]) -> _T | None:
-        """None if it must go over REST, which also tells the cause of a refusal."""
-        if not node.bulk or (node.bulk_after or 0) > time.monotonic():
-            return None
-        try:
-            if node.bulk_after is not None:  # the port might be another Qdrant's
-                marker = [point_id("format")]
-                theirs, ours = (
-                    node.bulk.retrieve(self._catalog, marker, (), 2),
-                    node.client.retrieve(self._catalog, marker),
-                )
-                if not ours or [point.payload for point in theirs] != [ours[0].payload]:
-                    self._rest_for_a_while(node, "it shows other data than the REST port")
-                    return None
-                node.bulk_after = None
-            return call(node.bulk)
-        except grpc.RpcError as error:
-            if node.bulk_after is not None or error.code().name in _PORT_FAULTS:
-                self._rest_for_a_while(node, str(error.details()))
-            return None
-
-    def _rest_for_a_while(self, node: Node, cause: str) -> None:
-        node.bulk_after = time.monotonic() + _BULK_PAUSE_SECONDS
-        fields = {"grpc": node.bulk and node.bulk.target, "cause": cause[:300]}
-        _log.info("vectors go over REST, which is slower; see --qdrant-grpc-ports", extra={"fields": fields})
 
 
 def _upsert(
