@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from transformers import AutoModelForCausalLM
 
 from rlc_builder.build import Recipe, layers_of
 from rlc_builder.reproduction.estimate import REPAIRING, SOLVING
@@ -58,13 +57,11 @@ class Shape(NamedTuple):
         return cls(config.num_hidden_layers, config.hidden_size, active, head, weights, dtype, device)
 
     @classmethod
-    def configured(cls, config: Any, device: str | None, dtype: str | None, trust_remote_code: bool) -> "Shape":
+    def configured(cls, model: Any, device: str | None, dtype: str | None) -> "Shape":
         """As `load_model` would place it."""
         best = torch.accelerator.current_accelerator(check_available=True) or "cpu"
         where = torch.device(best if device in (None, "auto") else device)
-        usual = torch.float32 if where.type == "cpu" else config.dtype or torch.bfloat16
-        with torch.device("meta"):
-            model = AutoModelForCausalLM.from_config(config, trust_remote_code=trust_remote_code)
+        usual = torch.float32 if where.type == "cpu" else model.config.dtype or torch.bfloat16
         return cls.of(model, getattr(torch, dtype) if dtype else usual, where)
 
     def speed(self) -> float:

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from transformers import Qwen2Config
+from transformers import Qwen2Config, T5Config
 
 from rlc_builder import needs
 from rlc_builder.build import Recipe, build
@@ -70,6 +70,14 @@ def test_a_dry_run_needs_no_weights_and_calls_no_teacher(tiny, tmp_path):
     assert told["memory"] < 16e9 and told["least_disk"] < told["disk"] < 60e9 and told["seconds"] > 3600
     assert "--cache-mb" in invoke("rlc", *flags, "--recipe", "stepwise").stdout
     assert not (tmp_path / "data").exists()
+
+
+@pytest.mark.parametrize("flags", [["--dry-run"], ["--name", "math"]])
+def test_a_model_that_is_no_causal_one_is_refused_as_such(tiny, tmp_path, flags):
+    for part in (T5Config(), tiny[1]):
+        part.save_pretrained(tmp_path / "t5")
+    with pytest.raises(InvalidInput, match="its architecture, T5, is not that of a causal language model"):
+        invoke("rlc", "build", "--model", tmp_path / "t5", "--problems", write_rows(tmp_path / "p.jsonl", ROWS), *flags)
 
 
 @pytest.mark.parametrize("fault", ["disk", "memory", "device", "few", "name", "service"])

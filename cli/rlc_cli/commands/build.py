@@ -119,7 +119,7 @@ def _tell_needs(
     from rlc_builder.build import continuing, fitted_problems, task_of
     from rlc_builder.needs import Shape, estimate_needs
     from rlc_client.engines.models import default_max_new_tokens
-    from rlc_client.engines.transformers.loading import config_and_tokenizer
+    from rlc_client.engines.transformers.loading import load_without_weights
     from rlc_client.method.steps import Codec
     from rlc_proto.manifest import cached_size
 
@@ -127,8 +127,8 @@ def _tell_needs(
     if address:
         with place.connect() as service:
             parent = service.download(address)
-    config, tokenizer = config_and_tokenizer(host.model, host.trust_remote_code)
-    shape = Shape.configured(config, host.device, host.dtype, host.trust_remote_code)
+    model, tokenizer = load_without_weights(host.model, host.trust_remote_code)
+    shape = Shape.configured(model, host.device, host.dtype)
     codec, task = Codec(None, tokenizer).with_args(host.template_args), grading.told(task_of(problems, parent)).task
     assert task
     recipe, ranks = continuing(parent, recipe), int(os.environ.get("WORLD_SIZE", "1"))

@@ -2,6 +2,7 @@
 
 import gc
 import hashlib
+import re
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,7 @@ def load(
             **{field: value for field, value in given.items() if field not in limits},
         )
     except (OSError, ValueError, TypeError, RuntimeError, SafetensorError) as error:
-        advice = "; use a narrower --dtype, quantised weights or more devices" * is_out_of_memory(error)
-        raise InvalidInput(f"can't load model {name}: {first_line(error)}{advice}") from error
+        raise _refusal(name, error) from error
     model.name_or_path, LIMITS[model] = short_name(name), Limits(**limits)
     return model.eval().requires_grad_(False), tokenizer
 
@@ -50,8 +50,15 @@ def model_depth(name: str | Path, trust_remote_code: bool = False) -> int:
     return int(config.num_hidden_layers)
 
 
-def config_and_tokenizer(name: str | Path, trust_remote_code: bool = False) -> tuple[Any, Any]:
-    return _part(AutoConfig, name, trust_remote_code), _part(AutoTokenizer, name, trust_remote_code)
+def load_without_weights(name: str | Path, trust_remote_code: bool = False) -> tuple[Any, Any]:
+    """The model on the meta device, and its tokenizer."""
+    config = _part(AutoConfig, name, trust_remote_code)
+    try:
+        with torch.device("meta"):
+            model = AutoModelForCausalLM.from_config(config, trust_remote_code=trust_remote_code)
+    except ValueError as error:
+        raise _refusal(name, error) from error
+    return model, _part(AutoTokenizer, name, trust_remote_code)
 
 
 def _part(kind: Any, name: str | Path, trust_remote_code: bool) -> Any:
@@ -59,7 +66,15 @@ def _part(kind: Any, name: str | Path, trust_remote_code: bool) -> Any:
     try:
         return kind.from_pretrained(source, **options)
     except (OSError, ValueError, AttributeError) as error:
-        raise InvalidInput(f"can't load model {name}: {first_line(error)}") from error
+        raise _refusal(name, error) from error
+
+
+def _refusal(name: str | Path, error: Exception) -> InvalidInput:
+    cause = first_line(error)
+    if other := re.match(r"Unrecognized configuration class <class '.*\.(\w+)Config'> .*AutoModelForCausalLM", cause):
+        cause = f"its architecture, {other[1]}, is not that of a causal language model"
+    advice = "; use a narrower --dtype, quantised weights or more devices" * is_out_of_memory(error)
+    return InvalidInput(f"can't load model {name}: {cause}{advice}")
 
 
 def free_memory() -> None:
