@@ -33,11 +33,9 @@ DEPTH, LAYER = 48, 12
 def bank_file(path: Path, entries: int) -> Path:
     """With one skill, of the shapes that a default build for a 14B model gives."""
     matrix = np.random.default_rng(0).standard_normal((WIDTH, 96), np.float32)
-    above = DEPTH - LAYER
-    shapes = (2,), (above, 2), (above, 2, WIDTH), (above, WIDTH, 8), (above, 8, WIDTH)
     files = {
         metric_name(0): Metric(matrix, -alike(64, 9).mean(axis=0) @ matrix).to_bytes(),
-        terms_name(0): Terms(*(np.ones(shape, np.float32) for shape in shapes)).to_bytes(),
+        terms_name(0): Terms.zeros(DEPTH - LAYER, WIDTH, 8).to_bytes(),
     }
     shape = {"num_layers": DEPTH, "layer": LAYER, "width": WIDTH, "entries": entries, "attachments": tuple(files)}
     manifest = Manifest(model="synthetic", skills=(Skill(),), settings=Settings(top_k=16, threshold=-1), **shape)

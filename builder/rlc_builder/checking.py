@@ -101,14 +101,7 @@ def _cost(decoder: Decoder, prompt: list[int]) -> tuple[float, float]:
     """The two take turns token by token, through one step and into the next."""
     depth, width = decoder.engine.num_layers, decoder.engine.width
     layer, tokens = default_layer(depth), _USUAL_STEP + 1
-    shapes = (
-        (2,),
-        (depth - layer, 2),
-        (depth - layer, 2, width),
-        (depth - layer, width, RANK),
-        (depth - layer, RANK, width),
-    )
-    skill = SharedTerms(Terms(*(np.zeros(shape, np.float32) for shape in shapes)), depth - layer)
+    skill = SharedTerms(Terms.zeros(depth - layer, width, RANK), depth - layer)
     steering = Steering(layer, lambda *_: _always(np.zeros((2, width), np.float32)), 1, 1, (skill,))
     batches, seconds = [_batch(decoder, 1, _USUAL_STEP) for _ in range(2)], [0.0, 0.0]
     for batch, own in zip(batches, (None, steering), strict=True):

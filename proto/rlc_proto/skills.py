@@ -85,6 +85,12 @@ class Terms(_File):
         shapes: dict[str, tuple[int | str, ...]] = {"scale": (2,), "gain": ("blocks", 2), "bias": ("blocks", 2, width)}
         return cls._parse(data, {**shapes, "down": ("blocks", width, "rank"), "up": ("blocks", "rank", width)})
 
+    @classmethod
+    def zeros(cls, blocks: int, width: int, rank: int) -> Self:
+        """They add nothing, at the full cost."""
+        shapes = (2,), (blocks, 2), (blocks, 2, width), (blocks, width, rank), (blocks, rank, width)
+        return cls(*(np.zeros(shape, np.float32) for shape in shapes))
+
 
 def metric_name(skill: int) -> str:
     return f"skills/{skill}/metric.safetensors"
