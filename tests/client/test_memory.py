@@ -2,6 +2,7 @@
 
 import queue
 from contextlib import closing
+from itertools import cycle
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ import torch
 from rlc_client import Corrector, LocalBank
 from rlc_client.engines.transformers import engine
 from rlc_client.host.loop import Done, Loop, Order
+from rlc_client.method.batch import Batch
 from tests.support.models import DEPTH, QUESTIONS, recent_model, skilled_bank, tiny_model
 
 BANK = skilled_bank(scale=20)
@@ -33,6 +35,26 @@ def test_the_cache_is_budgeted_from_free_memory_and_rows_wait_their_turn(tiny, m
     model.register_forward_hook(lambda _module, _inputs, output: rows.append(output.logits.shape[:2].numel()))
     assert [each.token_ids for each in corrector.solve(QUESTIONS, 16)] == [each.token_ids for each in expected]
     assert corrector.decoder.engine.limits.cache_tokens == 100 and max(rows) <= 2
+
+
+def test_the_last_long_answer_of_a_batch_grows_no_idle_slots_and_later_rows_are_right(tiny):
+    corrector = Corrector(*tiny, LocalBank(BANK))
+    runner, steering = corrector.decoder.engine.runner(), corrector.advisor().steering
+    batch = Batch(runner, corrector.decoder.codec, 8)
+
+    def written(batch, budgets):
+        for question, budget in zip(cycle(QUESTIONS), budgets):
+            batch.add(corrector.job(question, budget, "Be brief.", ignore_eos=True), steering)
+        batch.share()
+        outcomes = []
+        while batch:
+            outcomes += batch.advance()
+        return [each.answer.token_ids for each in sorted(outcomes, key=lambda each: each.job)]
+
+    budgets = [2, 2, 2, 120, 2, 2, 2, 2]
+    assert written(batch, budgets) == written(corrector.decoder.batch(1), budgets)
+    assert {len(buffer) for buffer in runner.attended()} == {1}
+    assert written(batch, [8] * 8) == written(corrector.decoder.batch(1), [8] * 8)
 
 
 def test_out_of_memory_halves_the_batch_and_changes_no_answer(tiny, caplog):

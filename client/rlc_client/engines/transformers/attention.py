@@ -50,14 +50,22 @@ class Cache:
             self._resize(name, like, old.shape[2] if old is not None and old.shape[2] >= positions else roomy)
         return self.buffers[name]
 
-    def fit(self, slots: int, positions: int) -> bool:
-        """If its limit asks for that, it becomes a cache of only so many slots. Returns whether it did."""
+    def fit(self, slots: int, positions: int, settled: bool = False) -> bool:
+        """Returns whether it became a cache of only so many slots.
+
+        It does if its limit asks for that; or, once they are `settled`, rather than grow many idle slots for the last
+        few rows of a batch.
+        """
         held = max((buffer.shape[2] for buffer in self.buffers.values()), default=0)
-        if self.slots * max(positions, held) <= self.limit or (self.slots == slots and positions > self.limit / slots):
+        if self.slots * max(positions, held) > self.limit:
+            if self.slots == slots and positions > self.limit / slots:
+                return False
+            held = max(positions, int(self.limit // slots))
+        elif not (settled and positions > held and 2 * slots <= self.slots):
             return False
         self.slots = slots
         for name in self.buffers:
-            self._resize(name, self.buffers[name], max(positions, int(self.limit // slots)))
+            self._resize(name, self.buffers[name], held)
         return True
 
     def _resize(self, name: tuple[nn.Module, int], like: Tensor, positions: int) -> None:

@@ -164,7 +164,7 @@ class PackedRunner(Runner):
             self._recorded[row] = {layer: [*parts] for layer, parts in self._recorded.get(self._shared, {}).items()}
 
     def next_logits(self) -> Tensor:
-        self._fit(self.rows)
+        self._fit(self.rows, settled=all(len(row.ids) == row.fed + 1 for row in self.rows))
         for row in filter(self._turns_long, self.rows):
             row.fed, row.stale, self.held[row.slot] = 0, None, ()
         with self._no_gradients():
@@ -181,12 +181,11 @@ class PackedRunner(Runner):
         yield from chunks([piece for piece in pieces if len(piece.row.ids) <= beyond], self.limits.chunk_tokens)
         yield from chunks([piece for piece in pieces if len(piece.row.ids) > beyond])
 
-    def _fit(self, rows: Sequence[Row]) -> None:
-        """A cache at its limit gives up its spare slots."""
-        if self.cache.limit < math.inf:
-            with self._no_gradients():
-                if self.cache.fit(len(rows), max(len(row.ids) for row in rows)):
-                    self.held = {slot: ids for slot, ids in self.held.items() if slot < len(self.rows)}
+    def _fit(self, rows: Sequence[Row], settled: bool = False) -> None:
+        """While rows still join, they are not `settled`, and spare slots may hold their beginning."""
+        with self._no_gradients():
+            if self.cache.fit(len(rows), max((len(row.ids) for row in rows), default=0), settled):
+                self.held = {slot: ids for slot, ids in self.held.items() if slot < len(self.rows)}
 
     def _undo(self, rows: Sequence[Row]) -> None:
         by_layer: dict[int, list[Piece]] = {}
