@@ -3,9 +3,14 @@
 import logging
 import os
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NoReturn
 
 from tqdm import tqdm
+
+_QUIET_SECONDS = 60.0
 
 
 class _Lines:
@@ -35,3 +40,22 @@ def progress(label: str, total: int, done: int = 0) -> "tqdm[NoReturn]":
         miniters=1,
         bar_format="{desc}: {n_fmt}/{total_fmt} |{bar:20}| {elapsed}{postfix}",
     )
+
+
+@contextmanager
+def explaining_pauses(bar: "tqdm[NoReturn]", reason: str) -> Iterator[None]:
+    """While the bar stands still for long, it is shown again, with the reason."""
+
+    def watch(seen: float) -> None:
+        while not over.wait(_QUIET_SECONDS):
+            bar.set_postfix_str(reason if bar.n == seen else "", refresh=bar.n == seen)
+            seen = bar.n
+
+    over = threading.Event()
+    (thread := threading.Thread(target=watch, args=(bar.n,), daemon=True)).start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+        bar.set_postfix_str("", refresh=False)

@@ -11,7 +11,7 @@ from rlc_evaluator.custom import CustomGrader
 from rlc_evaluator.grading import Grade, Grader, grade_as
 from rlc_evaluator.journal import Journal, digest
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.progress import progress
+from rlc_evaluator.progress import explaining_pauses, progress
 from rlc_evaluator.tasks import Task
 from rlc_proto.manifest import Record
 
@@ -111,7 +111,8 @@ class Runner:
         """Answers are journalled as they finish. Grades are not, so a mended gold or grader counts at once."""
         keys = [digest("answer", arm.identity, problem.question, self.max_new_tokens) for problem in problems]
         todo = {key: problem for key, problem in zip(keys, problems, strict=True) if key not in self.journal}
-        with progress(label or f"Solving ({arm.name})", len(problems), len(problems) - len(todo)) as bar:
+        bar = progress(label or f"Solving ({arm.name})", len(problems), len(problems) - len(todo))
+        with bar, explaining_pauses(bar, f"an answer may run to {self.max_new_tokens:,} tokens (--max-new-tokens)"):
             order, clock = list(todo), time.perf_counter()
             for reply in arm.solve(list(todo.values()), self.max_new_tokens) if todo else ():
                 started, clock = clock, time.perf_counter()

@@ -14,10 +14,11 @@ from rlc_evaluator.grading import Grade
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.report import render_report
-from rlc_evaluator.runs import Attempt, Runner, corrector_arm
+from rlc_evaluator.runs import Arm, Attempt, Reply, Runner, corrector_arm
 from rlc_proto.contents import Entries
 from rlc_proto.errors import ServiceUnavailable
 from rlc_proto.manifest import Evidence
+from tests.support.commands import eventually
 from tests.support.models import QUESTIONS, as_steps, naive_steps, skilled_bank, tiny_bank, tiny_model
 
 PROBLEMS = [Problem(question, "7") for question in QUESTIONS]
@@ -59,6 +60,17 @@ def test_a_bank_that_goes_away_stops_the_run_instead_of_passing_for_the_plain_mo
     bank.lookup = Mock(side_effect=ServiceUnavailable("gone"))
     with pytest.raises(ServiceUnavailable):
         Runner(3, grader, Journal()).run(Arms(Corrector(*tiny, bank)).make("bank"), PROBLEMS)
+
+
+def test_a_run_that_waits_long_for_an_answer_says_why(grader, monkeypatch, caplog, capsys):
+    def solve(_problems, _budget):
+        eventually(lambda: "may run to 4,096 tokens (--max-new-tokens)" in capsys.readouterr().err)
+        yield Reply(0, Answer("7", [], [], False))
+
+    monkeypatch.setattr("rlc_evaluator.progress._QUIET_SECONDS", 0.05)
+    caplog.set_level("INFO", "rlc_evaluator")
+    (attempt,) = Runner(4096, grader, Journal()).run(Arm("slow", [], solve), PROBLEMS[:1])
+    assert attempt.grade.correct and "may run to" not in capsys.readouterr().err.splitlines()[-1]
 
 
 def test_random_vectors_have_the_length_of_the_real_correction():
