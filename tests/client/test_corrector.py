@@ -29,6 +29,17 @@ def test_the_probe_accepts_a_rounded_copy_and_refuses_other_weights(tiny):
         Corrector(tiny_model(seed=1), tiny[1], bank)
 
 
+@pytest.mark.parametrize(("noise", "warnings"), [(0.002, 0), (0.08, 1)])
+def test_slightly_different_weights_draw_one_warning_that_names_the_remedy(tiny, caplog, noise, warnings):
+    bank, model = LocalBank(tiny_bank(probe=take_probe(Decoder(*tiny), 2))), copy.deepcopy(tiny[0])
+    generator = torch.Generator().manual_seed(0)
+    for weights in model.parameters():
+        weights.data *= 1 + noise * torch.randn(weights.shape, generator=generator)
+    decoder = Decoder(model, tiny[1])
+    assert all(Corrector.on(decoder, bank).solve(QUESTIONS[:1], 4)[0].interventions for _ in range(2))
+    assert caplog.text.count("--to MODEL --method replay") == len(caplog.records) == warnings
+
+
 def test_keywords_override_the_banks_settings(tiny):
     corrector = Corrector(*tiny, LocalBank(tiny_bank()), top_k=7, alpha_process=0, alpha_result=0)
     (answer,), (plain,) = (

@@ -15,6 +15,8 @@ from rlc_proto.vectors import Floats, pack, unpack
 _TEXT = "A ferry leaves at noon with 37 crates of pears. How many remain after Ines unloads twelve"
 _TOKENS = 6
 _LEAST_AGREEMENT = 0.8
+_SAME_WEIGHTS = 0.99
+"""Another engine, dtype or an 8-bit file stays above this. Plain 4-bit files fall below it."""
 
 _log = logging.getLogger(__name__)
 _told: WeakKeyDictionary[Decoder, set[tuple[str, int]]] = WeakKeyDictionary()
@@ -26,7 +28,7 @@ def take_probe(decoder: Decoder, layer: int) -> Probe:
 
 
 def check_fit(decoder: Decoder, manifest: Manifest) -> None:
-    """Raises ModelMismatch. Names are not compared, so a renamed or quantised copy passes.
+    """Raises ModelMismatch. Names are not compared, so a renamed copy passes, and a coarser one draws a warning.
 
     A directly shared bank is meant for other weights than its probe's, so there a disagreement is a warning.
     """
@@ -39,25 +41,33 @@ def check_fit(decoder: Decoder, manifest: Manifest) -> None:
     if engine.num_layers != manifest.num_layers:
         raise ModelMismatch(f"{bank} is for {manifest.num_layers} blocks, this model has {engine.num_layers}; {advice}")
     found = probe_agreement(decoder, manifest)
-    disagrees = found is not None and not found >= _LEAST_AGREEMENT
-    if disagrees and not manifest.shared_from:
+    if found is not None and not found >= _LEAST_AGREEMENT and not manifest.shared_from:
         raise ModelMismatch(
             f"{bank} was built for other weights: its probe agrees {found:.2f} with this model, "
             f"and {_LEAST_AGREEMENT} is needed; {advice}"
         )
-    told = _told.setdefault(decoder, set())
-    if manifest.shared_from and (manifest.shared_from, manifest.layer) not in told:
-        told.add((manifest.shared_from, manifest.layer))
-        shared = f"{bank if manifest.version else 'this bank'} is shared from {manifest.shared_from}"
-        if disagrees:
-            _log.warning(
-                "warning: %s, whose probe agrees only %.2f with this model; measure it with `rlc eval`, "
-                "or let `rlc transfer` align or replay it",
-                shared,
-                found,
-            )
-        else:
-            _log.info("%s%s", shared[0].upper(), shared[1:])
+    told, subject = _told.setdefault(decoder, set()), (manifest.shared_from or manifest.name, manifest.layer)
+    if subject not in told and (remark := _remark(manifest, 1.0 if found is None else found)):
+        told.add(subject)
+        _log.log(logging.WARNING if remark.startswith("warning") else logging.INFO, "%s", remark)
+
+
+def _remark(manifest: Manifest, found: float) -> str:
+    """On a bank that may be used, though it was made on other weights."""
+    bank = f"bank {manifest.address}" if manifest.version else "this bank"
+    if not manifest.shared_from:
+        address = shlex.quote(manifest.address) if manifest.version else "BANK"
+        return (
+            f"warning: {bank} was built on slightly different weights, such as another quantisation: its probe agrees "
+            f"{found:.3f} with this model. It may lose much of its gain even where it hits; measure it with "
+            f"`rlc eval`, or refit it with `rlc transfer {address} --to MODEL --method replay`"
+        ) * (found < _SAME_WEIGHTS)
+    if found >= _LEAST_AGREEMENT:
+        return f"{bank[0].upper()}{bank[1:]} is shared from {manifest.shared_from}"
+    return (
+        f"warning: {bank} is shared from {manifest.shared_from}, whose probe agrees only {found:.2f} with this model; "
+        "measure it with `rlc eval`, or let `rlc transfer` align or replay it"
+    )
 
 
 def probe_agreement(decoder: Decoder, manifest: Manifest) -> float | None:
