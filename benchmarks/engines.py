@@ -68,10 +68,13 @@ def main() -> None: ...
 @click.option("--batch", "batches", multiple=True, type=int, default=[1, 32])
 @click.option("--tokens", default=200)
 @click.option("--compiled", is_flag=True, help="Compile vLLM's model.")
-def speed(problems: Path, bank: Path, engines: list[str], batches: list[int], tokens: int, compiled: bool) -> None:
+@click.option("--gguf", default="demo", help="For llama.cpp, another quantisation of the model; see quantised.py.")
+def speed(
+    problems: Path, bank: Path, engines: list[str], batches: list[int], tokens: int, compiled: bool, gguf: str
+) -> None:
     """Every step is corrected, through a service in another process. BANK is a file of a bank with skills."""
     questions = [problem.question for problem in read_problems(problems)]
-    OPTIONS["vllm"]["enforce_eager"] = not compiled
+    OPTIONS["vllm"]["enforce_eager"], OPTIONS["llama.cpp"]["model"] = not compiled, gguf
     with bank_service() as (_, target, _), BankClient(target) as client, ExitStack() as stack:
         banks = {PAPERS: publish(client, -4).address, "block 17": publish(client, -13).address}
         banks["skills"] = client.import_file(bank, "skills").address

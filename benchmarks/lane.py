@@ -47,7 +47,8 @@ clock = Clock()
 
 
 def ours(engine: str, options: dict[str, Any], target: str, address: str | None) -> Way:
-    decoder, bank = Decoder(*load_model("demo", engine=engine, **options)), address and BankClient(target).open(address)
+    decoder = Decoder(*load_model(options.pop("model", "demo"), engine=engine, **options))
+    bank = address and BankClient(target).open(address)
     corrector = Corrector.on(decoder, bank, threshold=-1, strict=True)
     ends: dict[int, int] = {}
 

@@ -15,17 +15,18 @@ _BLOCKS = 30
 _HEADS = {"attn_q": 9, "attn_k": 3}
 
 
-def write_gguf(source: Path, path: Path) -> None:
+def write_gguf(source: Path, path: Path, quantised: bool = True) -> None:
     """`source` is a folder with FILES."""
     writer = gguf.GGUFWriter(path, "llama")
-    for key, value in _metadata(source).items():
+    for key, value in _metadata(source, quantised).items():
         writer.add_key_value(key, value, _kind(value))
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, _BLOCKS)
     for theirs, stored in sorted(load_file(source / "model.safetensors").items()):
         name, weight = str(names.get_name(theirs, try_suffixes=(".weight",))), stored.astype(np.float32)
         if heads := _HEADS.get(name.split(".")[-2]):  # llama.cpp rotates neighbours, not halves
             weight = weight.reshape(heads, 2, -1, weight.shape[1]).swapaxes(1, 2).reshape(weight.shape)
-        kind = gguf.GGMLQuantizationType["F32" if weight.ndim == 1 else "Q4_1" if name.startswith("blk") else "Q8_0"]
+        packed = "Q4_1" if name.startswith("blk") else "Q8_0"
+        kind = gguf.GGMLQuantizationType[packed if quantised and weight.ndim > 1 else "F32"]
         writer.add_tensor(name, gguf.quantize(weight, kind), raw_dtype=kind)
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
@@ -33,7 +34,7 @@ def write_gguf(source: Path, path: Path) -> None:
     writer.close()
 
 
-def _metadata(source: Path) -> dict[str, Any]:
+def _metadata(source: Path, quantised: bool) -> dict[str, Any]:
     tokenizer, settings = (json.loads((source / name).read_bytes()) for name in FILES[1:])
     numbers, special = tokenizer["model"]["vocab"], {token["id"] for token in tokenizer["added_tokens"]}
     kinds = [gguf.TokenType.CONTROL if n in special else gguf.TokenType.NORMAL for n in range(len(numbers))]
@@ -54,7 +55,7 @@ def _metadata(source: Path) -> dict[str, Any]:
         "llama.attention.head_count_kv": _HEADS["attn_k"],
         "llama.rope.freq_base": 1e5,
         "llama.attention.layer_norm_rms_epsilon": 1e-5,
-        "general.file_type": gguf.LlamaFileType.MOSTLY_Q4_1,
+        "general.file_type": gguf.LlamaFileType.MOSTLY_Q4_1 if quantised else gguf.LlamaFileType.ALL_F32,
         "llama.vocab_size": len(numbers),
         "llama.rope.dimension_count": 64,
         "tokenizer.ggml.add_space_prefix": False,
