@@ -238,6 +238,23 @@ def test_a_refit_takes_in_what_was_taught_and_forgotten_while_it_ran(shop, servi
     assert publish_refit(service, refitted, bank, [], parent, "latest").entries == 18
 
 
+def test_a_refit_that_never_catches_up_keeps_the_fixes_that_it_saw_and_says_so(
+    service, bank, lesson, monkeypatch, caplog
+):
+    parent, publish = service.download(bank), service.publish
+    lesson(bank, [FIRST])
+
+    def always_too_late(*arguments, expect=None, **options):
+        if expect:
+            raise Conflict("it has moved")
+        return publish(*arguments, **options)
+
+    monkeypatch.setattr(service, "publish", always_too_late)
+    made = publish_refit(service, parent, bank, [], parent, "latest")
+    assert (made.version, made.entries) == (3, parent.manifest.entries + 1)
+    assert "lacks what came after version 2" in caplog.text
+
+
 def test_bad_requests_are_refused_by_name(tiny, service, bank, lesson):
     service.publish(tiny_bank(), f"{bank}-old")
     for address, problems, options, cause in (

@@ -76,15 +76,18 @@ def publish_refit(
     service: BankClient, child: Contents, name: str, tags: Sequence[str], parent: Contents, label: int | str
 ) -> Manifest:
     """Publishes a `child` that took long to make, with what the `parent`'s `label` was taught in the meantime."""
+    if not (isinstance(label, str) and parent.manifest.skills):
+        return service.publish(child, name, tags=tags)
     bank = _bank_of(parent.manifest)
-    for _ in range(_TRIES if isinstance(label, str) and parent.manifest.skills else 0):
-        seen = _meanings(service, bank, [str(label)])
-        moved = seen[str(label)] not in (0, parent.manifest.version)
-        whole = _caught_up(child, parent, service.download(f"{bank}:{seen[str(label)]}")) if moved else child
+    for _ in range(_TRIES):
+        seen = _meanings(service, bank, [label])
+        moved = seen[label] not in (0, parent.manifest.version)
+        whole = _caught_up(child, parent, service.download(f"{bank}:{seen[label]}")) if moved else child
         with suppress(Conflict):
             expect = seen if _bank_of(child.manifest.replace(name=name)) == bank else None
             return service.publish(whole, name, tags=tags, expect=expect)
-    return service.publish(child, name, tags=tags)
+    _log.warning("warning: %s:%s keeps moving; this version lacks what came after version %d", bank, label, seen[label])
+    return service.publish(whole, name, tags=tags)
 
 
 def _caught_up(child: Contents, parent: Contents, head: Contents) -> Contents:
