@@ -130,8 +130,10 @@ class TestLlamaCpp:
 
     def test_ctrl_c_is_not_swallowed_by_a_callback(self, reference):
         script = f"""
+import signal
 from rlc_client import Corrector, LocalBank, load_model
 from tests.engines.support import skilled
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
 corrector = Corrector(*load_model({reference.path()!r}, engine="llama.cpp"), LocalBank(skilled()))
 print(flush=True)
 for _ in range(1000):
