@@ -75,7 +75,8 @@ def first() -> None:
                 exact += [seconds(lambda each=each: np.argpartition(keys @ unit(each), -16)) for each in turn]
         usual = statistics.median(warm)
         print(f"warm: {1000 * usual:.2f} ms; numpy: {1000 * statistics.median(exact):.2f} ms")
-        print(f"the very first lookup: {early[0] / usual:.2f} of a warm one")
+        woken = statistics.median(warm[:: len(turn)])
+        print(f"the very first lookup: {early[0] / usual:.2f} of a warm one; one after a pause: {woken / usual:.2f}")
         judge("mean of the first ten lookups / a warm one", statistics.mean(early) / usual, most=2)
         judge("warm round trip / numpy", usual / statistics.median(exact), most=0.5)
 
