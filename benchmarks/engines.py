@@ -74,13 +74,16 @@ def speed(
 ) -> None:
     """Every step is corrected, through a service in another process. BANK is a file of a bank with skills."""
     questions = [problem.question for problem in read_problems(problems)]
-    OPTIONS["vllm"]["enforce_eager"], OPTIONS["llama.cpp"]["model"] = not compiled, gguf
+    OPTIONS["vllm"]["enforce_eager"] = not compiled
+    models = dict.fromkeys(OPTIONS, "demo") | {"llama.cpp": gguf}
     with bank_service() as (_, target, _), BankClient(target) as client, ExitStack() as stack:
         banks = {PAPERS: publish(client, -4).address, "block 17": publish(client, -13).address}
         banks["skills"] = client.import_file(bank, "skills").address
         ways = [(engine, way) for engine in engines for way in ("stock", *banks)]
         ways += [("transformers", PAPERS), ("transformers", "stock")]
-        lanes = {(e, way): stack.enter_context(lane(e, OPTIONS[e], target, banks.get(way))) for e, way in ways}
+        lanes = {
+            (e, way): stack.enter_context(lane(e, models[e], OPTIONS[e], target, banks.get(way))) for e, way in ways
+        }
         for size in batches:
             race(lanes, questions[-size:], 2)  # so that caches are made, and kernels chosen
             results = race(lanes, questions[:size], tokens)

@@ -46,8 +46,8 @@ class Clock:
 clock = Clock()
 
 
-def ours(engine: str, options: dict[str, Any], target: str, address: str | None) -> Way:
-    decoder = Decoder(*load_model(options.pop("model", "demo"), engine=engine, **options))
+def ours(engine: str, model: str, options: dict[str, Any], target: str, address: str | None) -> Way:
+    decoder = Decoder(*load_model(model, engine=engine, **options))
     bank = address and BankClient(target).open(address)
     corrector = Corrector.on(decoder, bank, threshold=-1, strict=True)
     ends: dict[int, int] = {}
@@ -110,10 +110,10 @@ def stock_vllm(options: dict[str, Any]) -> Way:
     return run
 
 
-def main(engine: str, options: dict[str, Any], target: str, address: str | None) -> None:
+def main(engine: str, model: str, options: dict[str, Any], target: str, address: str | None) -> None:
     os.dup2(2, 1)  # what a library prints is not a report
     if address or engine == "llama.cpp":
-        run = ours(engine, options, target, address)
+        run = ours(engine, model, options, target, address)
     else:
         run = stock_vllm(options) if engine == "vllm" else stock_generate()
     while order := sys.stdin.readline():
