@@ -8,10 +8,9 @@ from pathlib import Path
 import click
 import llama_cpp
 import numpy as np
-from huggingface_hub import snapshot_download
 
 from rlc_client import Corrector, LocalBank, load_model
-from rlc_client.engines.demo import HUB_MODEL, HUB_REVISION
+from rlc_client.engines.demo import download
 from rlc_client.engines.demo_quantising import FILES, write_gguf
 from rlc_client.method.probe import probe_agreement
 from rlc_client.method.quantised import measure_drift
@@ -28,7 +27,7 @@ def gguf_file(folder: Path, kind: str) -> Path:
         return path
     folder.mkdir(parents=True, exist_ok=True)
     if kind == "F32":
-        write_gguf(Path(snapshot_download(HUB_MODEL, revision=HUB_REVISION, allow_patterns=[*FILES])), path, False)
+        write_gguf(download(FILES), path, quantised=False)
         return path
     parameters = llama_cpp.llama_model_quantize_default_params()
     parameters.ftype = getattr(llama_cpp, f"LLAMA_FTYPE_MOSTLY_{kind}")

@@ -53,12 +53,12 @@ def _write(path: Path) -> None:
             raise InvalidInput(f"RLC_DEMO_GGUF: {given} is not the demo model's file (SHA-256 {_SHA256})")
         shutil.copyfile(given, path)
         return
-    write_gguf(_download(FILES), path)
+    write_gguf(download(FILES), path)
     if not _is_demo(path):
         raise RlcError(f"{HUB_MODEL} did not quantise to the demo model's file (SHA-256 {_SHA256}); {_REMEDY}")
 
 
-def _download(names: tuple[str, ...]) -> Path:
+def download(names: tuple[str, ...]) -> Path:
     from huggingface_hub import hf_hub_download
 
     _log.info("Fetching the demo model, %s (270 MB, once)", HUB_MODEL)
