@@ -12,7 +12,7 @@ import pytest
 from rlc_client import Corrector, InvalidInput, LocalBank, ServiceUnavailable
 from rlc_client.host.app import MAX_BODY_BYTES
 from tests.support.commands import BIN, dead_port, eventually, invoke
-from tests.support.host import hosted
+from tests.support.host import health, hosted
 from tests.support.models import QUESTIONS, prompt_ids, skilled_bank, tiny_bank, tiny_model
 
 BANK = tiny_bank(scale=20)
@@ -39,17 +39,14 @@ def endless(tiny):
 
 
 def test_health_tells_the_hit_rate_of_answers_that_asked_the_bank(tiny):
-    def health(client):
-        return client.get(str(client.base_url).removesuffix("v1/") + "health", cast_to=object)
-
     bank = skilled_bank(scale=20)
     best = sorted(each.steps[0].best_similarity for each in Corrector(*tiny, LocalBank(bank)).solve(QUESTIONS, 1))
     corrector = Corrector(*tiny, LocalBank(bank), threshold=(best[0] + best[1]) / 2)
     with hosted(corrector) as (client, _):
-        assert health(client) == {"status": "serving", "hit_rate": None, "answers": 0}
+        assert health(client) == {"status": "serving", "hit_rate": None, "answers": 0, "uncorrected_answers": 0}
         texts = [ask(client, question).choices[0].message.content for question in QUESTIONS]
         ask(client, extra_body={"rlc": False})
-        assert health(client) == {"status": "serving", "hit_rate": 0.75, "answers": 4}
+        assert health(client) == {"status": "serving", "hit_rate": 0.75, "answers": 4, "uncorrected_answers": 0}
     assert texts == [answer.text for answer in corrector.solve(QUESTIONS, 24)]
 
 

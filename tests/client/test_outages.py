@@ -110,6 +110,22 @@ def test_a_host_keeps_correcting_when_its_tag_is_gone_and_moves_on_when_its_vers
     assert corrector.bank.manifest.version == 2
 
 
+def test_a_stream_on_a_deleted_version_leaves_the_live_version_corrected(tiny, service, name, caplog):
+    service.publish(BANK, name)
+    corrector = Corrector(*tiny, service.open(name, follow=True), deadline=30)
+    stream = corrector.stream(QUESTIONS[1], 90)
+    read_steps(stream, 1)
+    service.publish(BANK, name)
+    corrector.follow()
+    service.delete(f"{name}:1")
+    for _ in range(4):
+        read_steps(stream, 1)
+        assert marks(corrector.solve(["7?"], 1)[0]) == "+" and not corrector.bank_unavailable
+    list(stream)
+    assert marks(stream.answer).rstrip("?") == "+"
+    assert caplog.text.count("going on uncorrected") == 1
+
+
 def test_other_content_under_the_pinned_address_is_never_used(service, name):
     bank = service.open(service.publish(BANK, name).address)
     bank.manifest = bank.manifest.replace(content_hash="0" * 64)
@@ -131,7 +147,7 @@ def test_trials_come_ever_further_apart_and_end_with_the_host(monkeypatch):
             owners.clear()
 
     monkeypatch.setattr(outage, "time", type("Clock", (), {"sleep": sleep}))
-    outage._watch(outage.weakref.ref(owners[0]), "math", lambda: _Away(BANK).lookup(None, None))
+    outage._watch(outage.weakref.ref(owners[0]), _Away(BANK), lambda: _Away(BANK).lookup(None, None))
     assert pauses[:6] == sorted(pauses[:6])
     assert pauses[0] <= 0.1 < 2.5 <= pauses[-1] <= 5
 

@@ -12,9 +12,12 @@ from rlc_client.host.loop import Loop
 
 
 @contextmanager
-def hosted(corrector, max_new_tokens=24, max_requests=8, max_prompt_tokens=200):
+def hosted(corrector, max_new_tokens=24, max_requests=8, max_prompt_tokens=200, recorder=None):
     """Yields (client, engine)."""
-    with closing(Loop(corrector, max_prompt_tokens)) as engine, socket.create_server(("127.0.0.1", 0)) as listener:
+    with (
+        closing(Loop(corrector, max_prompt_tokens, recorder)) as engine,
+        socket.create_server(("127.0.0.1", 0)) as listener,
+    ):
         app = create_app(engine, Policy(["org/tiny"], max_new_tokens, max_requests, "key"))
         server = uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="off"))
         (thread := threading.Thread(target=server.run, args=([listener],))).start()
@@ -25,3 +28,7 @@ def hosted(corrector, max_new_tokens=24, max_requests=8, max_prompt_tokens=200):
         finally:
             server.should_exit = True
             thread.join()
+
+
+def health(client):
+    return client.get(str(client.base_url).removesuffix("v1/") + "health", cast_to=object)

@@ -62,8 +62,11 @@ class _Api:
 
     async def health(self, _request: Request) -> Response:
         """It needs no key, so it tells no bank's name."""
-        hits = self._loop.hit_rate
-        return JSONResponse({"status": "serving", **({"hit_rate": hits.rate, "answers": hits.answers} if hits else {})})
+        loop = self._loop
+        health: Json = {"status": "uncorrected" if loop.bank_unavailable else "serving"}
+        if hits := loop.hit_rate:
+            health |= {"hit_rate": hits.rate, "answers": hits.answers, "uncorrected_answers": loop.uncorrected_answers}
+        return JSONResponse(health)
 
     async def models(self, request: Request) -> Response:
         self._check_key(request)

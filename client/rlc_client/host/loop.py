@@ -86,6 +86,8 @@ class Loop:
         self._advisor = corrector.advisor()
         self._plain = Advisor(None, corrector.settings, None, None)
         self._follow_after, self._refused = 0.0, ""
+        self.uncorrected_answers = 0
+        """How many answers so far went out without their bank, wholly or in part, because it was unavailable."""
         self.takes_tools = corrector.decoder.codec.takes_tools
         self._reset()
         self._thread = threading.Thread(target=self._run, name="rlc_loop", daemon=True)
@@ -95,6 +97,10 @@ class Loop:
     def hit_rate(self) -> HitRate | None:
         """Of the version that is being served."""
         return self._corrector.hit_rate
+
+    @property
+    def bank_unavailable(self) -> bool:
+        return self._corrector.bank_unavailable
 
     def submit(self, order: Order) -> None:
         self._inbox.put(partial(self._start, order))
@@ -182,7 +188,7 @@ class Loop:
 
     def _cancel(self, order: Order) -> None:
         for number in [number for number, work in self._works.items() if work.order is order]:
-            self._finish(self._batch.stop(number))
+            self._finish(self._batch.stop(number), hung_up=True)
 
     def _advance(self) -> None:
         outcomes = self._batch.advance()
@@ -190,13 +196,14 @@ class Loop:
         for outcome in outcomes:
             self._finish(outcome)
 
-    def _finish(self, outcome: Outcome) -> None:
+    def _finish(self, outcome: Outcome, hung_up: bool = False) -> None:
         work = self._works.pop(outcome.job)
         work.write(work.spool.flush(), last=True)
         bank = work.advisor.bank.address if work.advisor.bank else None
         answer = work.advisor.finish(outcome)
+        self.uncorrected_answers += bool(answer.unavailable_steps)
         if self._recorder:
-            self._recorder.record(work.messages, answer, bank)
+            self._recorder.record(work.messages, answer, bank, hung_up)
         work.order.tell(Done(answer, work.prompt_tokens, bank, work.spool.stopped))
         if not self._works:
             self._reset()

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import sys
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -23,13 +24,14 @@ class Recorder:
         except OSError as error:
             raise InvalidInput(f"can't record to {path}: {error.strerror}") from None
 
-    def record(self, messages: Sequence[Message], answer: Answer, version: str | None) -> None:
+    def record(self, messages: Sequence[Message], answer: Answer, version: str | None, hung_up: bool = False) -> None:
         """A row that can't be written fails no request."""
         hits = {entry: value for step in answer.steps for entry, value in zip(step.ids, step.similarities, strict=True)}
         row = {
             "question": newest_turn(messages),
             "answer": "",
             "model_answer": answer.text,
+            "status": _status(answer, hung_up),
             "version": version,
             "hits": [{"entry": entry, "similarity": round(value, 4)} for entry, value in hits.items()],
             "earlier_turns": list(messages[:-1]),
@@ -44,9 +46,27 @@ class Recorder:
             self._failing = True
 
     def _append(self, line: bytes) -> None:
-        """Only its owner may read a new file. An editor or a full disk may have left the last line open."""
-        with open(self._path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            if line and file.tell():
+        """Writes the whole line or nothing. Only its owner may read a new file."""
+        with open(self._path, "a+b", buffering=0, opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            if sys.platform != "win32":  # so that taking back half a row can't cut another host's
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX)
+            if line and (size := file.seek(0, os.SEEK_END)):
                 file.seek(-1, os.SEEK_END)
-                line = line if file.read(1) == b"\n" else b"\n" + line
-            file.write(line)
+                line = line if file.read(1) == b"\n" else b"\n" + line  # an editor may leave the last line open
+            try:
+                while line:
+                    line = line[file.write(line) :]
+            except OSError:
+                file.truncate(size)
+                raise
+
+
+def _status(answer: Answer, hung_up: bool) -> str:
+    """Only a "complete" row shows what its version really answers."""
+    if hung_up:
+        return "hung up"
+    if answer.unavailable_steps:
+        return "bank unavailable"
+    return "cut off" if answer.cut_off else "complete"

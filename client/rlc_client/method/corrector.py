@@ -70,7 +70,7 @@ class Corrector:
         self._system_prompt = system_prompt
         self._use_router = use_router
         self._deadline = deadline or (None if strict else DEADLINE_SECONDS)
-        self._breaker = None if strict else Breaker()
+        self._strict = strict
         self._take(bank)
 
     @classmethod
@@ -91,6 +91,12 @@ class Corrector:
         self.decoder, self.bank, self.router = decoder, bank, router
         self.hit_rate = HitRate(bank.manifest, self.settings, self.decoder.codec) if bank else None
         self._asked = bank.within(self._deadline) if bank and self._deadline else bank
+        self._breaker = None if self._strict else Breaker()
+
+    @property
+    def bank_unavailable(self) -> bool:
+        """Whether new answers go out uncorrected, because the present version does not answer."""
+        return bool(self._breaker and self._breaker.away)
 
     def follow(self) -> None:
         """Takes the version that a followed tag means now. While the bank is away, the present one stays."""

@@ -12,6 +12,7 @@ from rlc_evaluator.rows.decoding import decode
 from rlc_evaluator.rows.delimited import delimited_table
 from rlc_evaluator.rows.objects import json_rows
 from rlc_evaluator.rows.row import Layout, MissingField, Names, Row, Table, is_blank
+from rlc_evaluator.rows.torn import mend_torn_rows
 from rlc_evaluator.rows.workbook import workbook_table
 from rlc_proto.errors import InvalidInput
 
@@ -57,7 +58,7 @@ def _table(data: bytes, path: Path, wanted: Sequence[Names], layout: Layout) -> 
         raise InvalidInput(f"{path} is an old xls workbook, or has a password; save it as plain xlsx or CSV")
     if data.startswith(b"version https://git-lfs"):
         raise InvalidInput(f"{path} is only a Git LFS pointer; `git lfs pull` fetches the file itself")
-    text, encoding = decode(data, path, layout.encoding)
+    text, encoding = decode(mend_torn_rows(data, path), path, layout.encoding)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".json", ".jsonl", ".ndjson") or re.match(r'\s*(?:\{\s*["}]|\[\s*[{\]])', text):
         return Table(json_rows(text, path, wanted), ("JSON", encoding))
