@@ -77,8 +77,8 @@ def write_bank_file(path: str | Path, manifest: Manifest, parts: Iterable[Part])
 
         manifest = audit.finish()
         tensors = {name: _mapped(file) for name, file in spools.items()}
-        for name in TENSORS:
-            tensors[name] = tensors[name].view(dtype).reshape(manifest.entries, manifest.width)
+        for name, width in zip(TENSORS, (manifest.key_width, manifest.width, manifest.width), strict=True):
+            tensors[name] = tensors[name].view(dtype).reshape(manifest.entries, width)
         tensors |= {name: tensors[name].view(kind) for name, (_, kind) in _COLUMNS.items() if name in tensors}
         if manifest.centre_vector is not None:
             tensors["centre"] = manifest.centre_vector
@@ -88,7 +88,7 @@ def write_bank_file(path: str | Path, manifest: Manifest, parts: Iterable[Part])
             "model": manifest.model,
             "layer": str(manifest.layer),
             "num_layers": str(manifest.num_layers),
-            "manifest": manifest.model_dump_json(exclude={"centre"}),
+            "manifest": manifest.model_dump_json(exclude={"centre"} if manifest.encoder else {"centre", "encoder"}),
         }
         mode = draft.stat().st_mode
         try:
@@ -136,22 +136,26 @@ def _read_manifest(file: Any) -> Manifest:
 
     names = file.keys()
     shapes = {name: _shape(file, name, _FLOATS, 2) for name in TENSORS}
-    if len({tuple(shape) for shape in shapes.values()}) > 1:
-        raise InvalidInput(f"keys, process and result must have one shape, but have {shapes}")
     dtypes = {_FLOATS[file.get_slice(name).get_dtype()] for name in TENSORS}
     described.update(
         model=metadata["model"],
         layer=resolve_layer(layer, num_layers),
         num_layers=num_layers,
         entries=shapes["keys"][0],
-        width=shapes["keys"][1],
+        width=shapes["process"][1],
         dtype=dtypes.pop() if len(dtypes) == 1 else "float32",
     )
     manifest = Manifest.from_json(json.dumps(described))
+    if shapes["keys"][1] != manifest.key_width or not (
+        shapes["process"] == shapes["result"] == [manifest.entries, manifest.width]
+    ):
+        but = f", but for keys of the encoder's width, {manifest.key_width}" * bool(manifest.encoder)
+        raise InvalidInput(f"keys, process and result must have one shape{but}, but have {shapes}")
     if metadata["format_version"] != str(manifest.format):
         raise InvalidInput(
             f"it has format_version {metadata['format_version']!r}, but its manifest lists "
-            f"{len(manifest.skills)} skills, which makes it format {manifest.format}"
+            f"{len(manifest.skills)} skills{' and an encoder' * bool(manifest.encoder)}, "
+            f"which makes it format {manifest.format}"
         )
     if "centre" in names:
         _shape(file, "centre", _FLOATS, 1)

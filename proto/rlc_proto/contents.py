@@ -31,7 +31,7 @@ _ROW_OVERHEAD = 128
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Rows of a bank: three [entries, width] matrices, and evidence for every row or for none.
+    """Rows of a bank: three matrices, and evidence for every row or for none. Only the keys may differ in width.
 
     `skills` holds the number of each row's skill: all 0, unless the version has several. `guards` holds a GUARD for
     each row: zeros, unless it was taught.
@@ -47,9 +47,9 @@ class Entries:
     def __post_init__(self) -> None:
         for name in TENSORS:
             object.__setattr__(self, name, as_matrix(getattr(self, name), name))
-        if not self.keys.shape == self.process.shape == self.result.shape:
+        if len(self.keys) != len(self.process) or self.process.shape != self.result.shape:
             shapes = ", ".join(f"{name} {list(getattr(self, name).shape)}" for name in TENSORS)
-            raise InvalidInput(f"keys, process and result must have one shape, but have {shapes}")
+            raise InvalidInput(f"keys, process and result must have one shape, or only keys of another width: {shapes}")
         if not self.evidence:
             object.__setattr__(self, "evidence", [Evidence()] * len(self))
         if len(self.evidence) != len(self):
@@ -66,9 +66,10 @@ class Entries:
         return len(self.keys)
 
     @classmethod
-    def join(cls, blocks: Iterable["Entries"], width: int) -> "Entries":
+    def join(cls, blocks: Iterable["Entries"], width: int, key_width: int | None = None) -> "Entries":
+        """The widths are those of the result if there are no blocks."""
         nothing = np.empty((0, width), np.float32)
-        parts = [cls(nothing, nothing, nothing), *blocks]
+        parts = list(blocks) or [cls(np.empty((0, key_width or width), np.float32), nothing, nothing)]
         keys, process, result = (np.concatenate([getattr(part, name) for part in parts]) for name in TENSORS)
         evidence = [item for part in parts for item in part.evidence]
         skills, guards = (np.concatenate([getattr(part, name) for part in parts]) for name in ("skills", "guards"))
@@ -82,9 +83,9 @@ class Entries:
 
     def blocks(self) -> Iterator["Entries"]:
         """Consecutive parts of about BLOCK_BYTES each."""
-        start = size = 0
+        start, size, vector_bytes = 0, 0, 4 * self.keys.shape[1] + 8 * self.process.shape[1]
         for row, evidence in enumerate(self.evidence):
-            size += _ROW_OVERHEAD + 12 * self.keys.shape[1] + sum(len(text) for _, text in evidence)
+            size += _ROW_OVERHEAD + vector_bytes + sum(len(text) for _, text in evidence)
             if size >= BLOCK_BYTES or row == len(self) - 1:
                 yield self.take(range(start, row + 1))
                 start, size = row + 1, 0
@@ -156,8 +157,10 @@ class Audit:
             raise InvalidInput(f"an entry belongs to skill {highest}, and the manifest lists {len(manifest.skills)}")
         self._skill_column.update(part.skills.tobytes())
         self._add_guards(part)
-        if part.keys.shape[1] != manifest.width:
-            raise InvalidInput(f"the entries have width {part.keys.shape[1]}, the manifest {manifest.width}")
+        if part.process.shape[1] != manifest.width:
+            raise InvalidInput(f"the entries have width {part.process.shape[1]}, the manifest {manifest.width}")
+        if part.keys.shape[1] != manifest.key_width:
+            raise InvalidInput(f"the keys have width {part.keys.shape[1]}, the manifest {manifest.key_width}")
         if self.entries + len(part) > manifest.entries:
             raise DamagedBank(f"there are more entries than the {manifest.entries} that the manifest counts")
         for name in TENSORS:
@@ -195,6 +198,8 @@ class Audit:
             digests["skills"] = self._skill_column.hexdigest()
         if self._manifest.taught:
             digests["guards"] = self._guard_column.hexdigest()
+        if self._manifest.encoder:
+            digests["encoder"] = self._manifest.encoder.checksum
         return digests
 
     @classmethod
@@ -251,14 +256,15 @@ class Contents:
                 files.setdefault(part.name, []).append(part.data)
             else:
                 blocks.append(part)
-        return cls(manifest, Entries.join(blocks, manifest.width), {k: b"".join(v) for k, v in files.items()})
+        entries = Entries.join(blocks, manifest.width, manifest.key_width)
+        return cls(manifest, entries, {name: b"".join(data) for name, data in files.items()})
 
     def parts(self) -> Iterator[Part]:
         return in_order(self.manifest, self.entries.blocks(), lambda name: pieces(name, self.attachments[name]))
 
     def metrics(self) -> list[Metric]:
         names = map(metric_name, range(len(self.manifest.skills)))
-        return [Metric.from_bytes(self.attachments[name], self.manifest.width) for name in names]
+        return [Metric.from_bytes(self.attachments[name], self.manifest.key_width) for name in names]
 
     def derive(
         self, entries: Entries | None = None, attachments: Mapping[str, bytes] | None = None, **changes: Any
@@ -271,6 +277,7 @@ class Contents:
         fresh: dict[str, Any] = {"version": 0, "content_hash": "", "created_at": "", "tags": (), "evaluation": None}
         fresh["parent"] = old.address if old.version else old.parent
         fresh["dtype"] = old.dtype if entries is None else "float32"
+        fresh["entries"] = len(self.entries if entries is None else entries)
         manifest = old.replace(**{**fresh, **changes})
         kept = {name: self.attachments[name] for name in skill_files(manifest) if name in self.attachments}
         files = self.attachments if attachments is None else {**kept, **attachments}

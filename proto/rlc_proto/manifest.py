@@ -12,8 +12,8 @@ from rlc_proto.errors import InvalidInput
 from rlc_proto.limits import MAX_ENTRIES, MAX_SKILLS, MAX_TOP_K, MAX_WIDTH
 from rlc_proto.vectors import Floats, check_rows, unpack
 
-FORMAT = 2
-"""The newest format of a version's content, and so of a bank file. 2 adds skills."""
+FORMAT = 3
+"""The newest format of a version's content, and so of a bank file. 2 adds skills, and 3 an encoder."""
 
 _Count = Annotated[int, Field(ge=0, lt=2**32)]
 _M = TypeVar("_M", bound=Message)
@@ -115,6 +115,13 @@ class Skill(Record):
     taught: bool = False
 
 
+class Encoder(Record):
+    name: str = Field(min_length=1, max_length=4096)
+    revision: str = Field(default="", max_length=128)
+    checksum: str = Field(pattern="^[0-9a-f]{64}$")
+    width: int = Field(ge=1, le=MAX_WIDTH)
+
+
 class Manifest(Record):
     model: str
     num_layers: _Count
@@ -139,6 +146,7 @@ class Manifest(Record):
     task: str = ""
     skills: tuple[Skill, ...] = Field(default=(), max_length=MAX_SKILLS)
     template_args: str = ""
+    encoder: Encoder | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -151,7 +159,9 @@ class Manifest(Record):
             raise InvalidInput(f"the centre has width {len(self.centre) // 4}, the bank {self.width}")
         if self.template_args and not _is_object(self.template_args):
             raise InvalidInput(f"template_args is {self.template_args!r:.60}, and not a JSON object")
-        if self.centre and self.skills:
+        if self.encoder and self.entries and not self.skills:
+            raise InvalidInput("the entries of a version with an encoder must belong to skills, and it lists none")
+        if self.centre and (self.skills or self.encoder):
             raise InvalidInput("a version with skills has no centre: each skill's metric has an offset of its own")
         for what, data in (
             ("the centre", self.centre),
@@ -168,11 +178,26 @@ class Manifest(Record):
     @property
     def format(self) -> int:
         """The oldest format that can hold this version."""
-        return 2 if self.skills else 1
+        return 3 if self.encoder else 2 if self.skills else 1
+
+    @property
+    def key_width(self) -> int:
+        """The width of its keys and queries. Process and result always have the model's `width`."""
+        return self.encoder.width if self.encoder else self.width
+
+    @property
+    def key_space(self) -> tuple[int, str]:
+        """Two versions of one model can hold each other's keys if they have the same."""
+        return self.layer, self.encoder.checksum if self.encoder else ""
+
+    @property
+    def probe_layer(self) -> int:
+        """Where its probe is read. The first blocks, where a version with an encoder begins, tell too little."""
+        return max(self.layer, self.num_layers // 4) if self.encoder else self.layer
 
     @property
     def cached_bytes(self) -> int:
-        return cached_size(self.entries, self.width)
+        return cached_size(self.entries, self.width, self.key_width)
 
     @property
     def taught(self) -> bool:
@@ -191,6 +216,6 @@ def _is_object(text: str) -> bool:
         return False
 
 
-def cached_size(entries: int, width: int) -> int:
+def cached_size(entries: int, width: int, key_width: int | None = None) -> int:
     """A bank's bytes in a service's memory: keys, their directions, process and result."""
-    return 16 * entries * width
+    return 8 * entries * (width + (key_width or width))

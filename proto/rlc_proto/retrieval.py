@@ -50,7 +50,12 @@ class Lookup:
 
 def check_queries(queries: ArrayLike, manifest: Manifest) -> Floats:
     matrix = as_matrix(queries, "queries")
-    if matrix.shape[1] != manifest.width:
+    if manifest.encoder and matrix.shape[1] != manifest.key_width:
+        raise InvalidInput(
+            f"bank {manifest.address} is looked up by vectors of width {manifest.key_width} from the encoder "
+            f"{manifest.encoder.name}, and the queries have width {matrix.shape[1]}; `Bank.encode` makes them from text"
+        )
+    if matrix.shape[1] != manifest.key_width:
         raise InvalidInput(f"bank {manifest.address} has width {manifest.width}, the queries {matrix.shape[1]}")
     check_rows(matrix, "queries", allow_zero=False)
     return matrix

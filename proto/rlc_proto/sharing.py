@@ -47,11 +47,16 @@ def descendant(source: Manifest, target: Target, method: str, side: Manifest | N
 
 
 def shared(source: Manifest, target: Target) -> Manifest:
-    """The manifest of a direct share: the same content, by default at the same distance from the output."""
+    """The manifest of a direct share: the same content, by default at the same distance from the output.
+
+    A version with an encoder begins at the same share of the depth instead, so that it still corrects every block.
+    """
     check_width(source, target.width, target.model)
     if not target.num_layers:
         raise InvalidInput(f"the depth of {target.model} is not known here; give its number of blocks, --num-layers")
     distance = source.num_layers - source.layer
+    if source.encoder:
+        distance = target.num_layers - source.layer * target.num_layers // source.num_layers
     if target.layer is None and distance > target.num_layers:
         raise InvalidInput(
             f"bank {source.address} lies {distance} blocks from the output, and {target.model} has only "

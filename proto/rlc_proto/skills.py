@@ -43,7 +43,7 @@ class _File:
 
 @dataclass(frozen=True, eq=False)
 class Metric(_File):
-    """Keys and queries are compared as `state @ matrix + offset`, with a matrix [width, rank]."""
+    """Keys and queries are compared as `key @ matrix + offset`, with a matrix [key width, rank]."""
 
     matrix: Floats
     offset: Floats
@@ -71,7 +71,7 @@ class Terms(_File):
 
         alpha[k] * scale[k] * (gain[i, k] * value[k] + bias[i, k] + h @ down[i] @ up[i])
 
-    k is 0 for the token that gets the retrieved process vector, and 1 for those that get the result vector.
+    k is 0 for the context's tokens, which get the retrieved process vector, and 1 for the answer's, which get result.
     """
 
     scale: Floats
@@ -115,7 +115,7 @@ class SkillReader:
     """Checks the skills' files as their pieces stream past. It keeps the metrics, and one file's bytes at a time."""
 
     def __init__(self, manifest: Manifest) -> None:
-        self._width = manifest.width
+        self._width, self._key_width = manifest.width, manifest.key_width
         self._names = skill_files(manifest)
         self._metrics: list[Metric] = []
         self._whole = 0
@@ -144,7 +144,7 @@ class SkillReader:
         name, data, self._data = self._names[self._whole], bytes(self._data or b""), None
         try:
             if name == metric_name(len(self._metrics)):
-                self._metrics.append(Metric.from_bytes(data, self._width))
+                self._metrics.append(Metric.from_bytes(data, self._key_width))
             else:
                 Terms.from_bytes(data, self._width)
         except InvalidInput as error:

@@ -48,6 +48,7 @@ class StateMap:
 
     `similarities` [2, queries] holds the best cosines of the same queries in the source bank and the mapped one.
     A skill's metric and terms read states, so for a version with skills `back` holds the three that lead the other way.
+    Keys that come from an encoder are no model's states, and stay as they are.
     """
 
     header: MapHeader
@@ -79,7 +80,7 @@ class StateMap:
         return {name: getattr(self, name) for name in _TENSORS} | dict(zip(_BACK, self.back, strict=False))
 
     def entries(self, block: Entries) -> Entries:
-        keys = block.keys @ self.keys + self.offset
+        keys = block.keys if self.header.source.encoder else block.keys @ self.keys + self.offset
         process, result = block.process @ self.values, block.result @ self.values
         return dataclasses.replace(block, keys=keys, process=process, result=result)
 
@@ -94,6 +95,8 @@ class StateMap:
     def _skill_file(self, source: Manifest, name: str, data: bytes) -> bytes:
         keys_back, offset_back, values_back = self.back
         if name in map(metric_name, range(len(source.skills))):
+            if source.encoder:
+                return data
             metric = Metric.from_bytes(data, source.width)
             kept = slice(self.header.target.width)  # no rank is above the width, and the first directions say most
             matrix, offset = metric.matrix[:, kept], metric.offset[kept]
@@ -123,9 +126,11 @@ class StateMap:
                 f"not from {source.model}/{source.layer} (width {source.width})"
             )
         if (bool(source.centre), source.format) != (bool(fitted.centre), fitted.format):
+            differs = "has an encoder" if source.encoder or fitted.encoder else "has skills"
+            differs = "is centred" if source.format == fitted.format else differs
             raise InvalidInput(
                 f"the map's threshold was calibrated on {fitted.address}, and only one of that and {source.address} "
-                f"{'is centred' if source.format == fitted.format else 'has skills'}; "
+                f"{differs}; "
                 "make a map for this bank with `rlc transfer --save-map`"
             )
         layer = side.layer if target.layer is None else resolve_layer(target.layer, side.num_layers)

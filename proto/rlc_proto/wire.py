@@ -40,12 +40,15 @@ def part_fields(part: Part) -> dict[str, Any]:
     return {"entries": block}
 
 
-def part_from_message(message: pb.UploadRequest | pb.DownloadResponse, width: int) -> Part:
+def part_from_message(
+    message: pb.UploadRequest | pb.DownloadResponse, width: int, key_width: int | None = None
+) -> Part:
     if message.HasField("attachment"):
         return Piece(message.attachment.name, message.attachment.data)
     if not message.HasField("entries"):
         raise InvalidInput("every message after the first must carry entries or an attachment")
-    keys, process, result = (unpack(getattr(message.entries, name), width, name) for name in TENSORS)
+    widths = zip(TENSORS, (key_width or width, width, width), strict=True)
+    keys, process, result = (unpack(getattr(message.entries, name), own, name) for name, own in widths)
     evidence = [evidence_from_message(item) for item in message.entries.evidence]
     guards = guards_of(message.entries.reach, message.entries.numbers)
     return Entries(keys, process, result, evidence, np.array(message.entries.skills, np.uint32), guards)

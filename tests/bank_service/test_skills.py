@@ -97,7 +97,7 @@ def test_a_merge_keeps_each_skills_threshold_and_strength_and_has_none_twice(cli
     assert compare.merge(client, ["both", "b"], "again").content_hash == merged.content_hash
 
     client.publish(random_bank(), "stepwise")
-    with pytest.raises(InvalidInput, match="rlc tune --recipe best --layer 3"):
+    with pytest.raises(InvalidInput, match="rlc tune --recipe skills --layer 3"):
         compare.merge(client, ["stepwise", "a"], "mixed")
 
 

@@ -8,7 +8,7 @@ from safetensors.numpy import load_file
 from rlc_proto.bankfile import read_bank_file, write_bank_file
 from rlc_proto.errors import DamagedBank, InvalidInput, RlcError
 from rlc_proto.vectors import pack
-from tests.support.banks import minimal_file, random_bank, same_content
+from tests.support.banks import minimal_file, random_bank, same_content, turn_bank, with_taught
 
 
 def written(path, bank):
@@ -59,7 +59,7 @@ def with_row(value):
         ({"centre": np.ones(3, np.float32)}, {}, "centre has width 3"),
         ({"evidence": np.frombuffer(b"{}\n", np.uint8)}, {}, "evidence for 1"),
         ({}, {"format": None}, "not a bank file"),
-        ({}, {"format_version": "3"}, "upgrade"),
+        ({}, {"format_version": "4"}, "upgrade"),
         ({}, {"model": None}, "lacks 'model'"),
         ({}, {"layer": "6"}, "outside a model of 6"),
         ({}, {"layer": "three"}, "whole numbers"),
@@ -104,3 +104,15 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(DamagedBank, match="after 5 of 20"):
         write_bank_file(folder / "bank", bank.manifest, [bank.entries.take(range(5))])
     assert [path.read_text() for path in folder.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("width", [8, 12, 20])
+def test_a_version_with_an_encoder_is_written_as_format_3_and_read_back_whole(tmp_path, width):
+    bank = with_taught(turn_bank(random_bank(width=width)), ["What is 2 + 2?", None])
+    write_bank_file(path := tmp_path / "bank.safetensors", bank.manifest, bank.parts())
+    read = read_bank_file(path)
+    assert same_content(read, bank) and read.manifest.encoder == bank.manifest.encoder
+    assert (read.manifest.format, read.entries.keys.shape[1], read.entries.process.shape[1]) == (3, 12, width)
+    other = read.derive(encoder=read.manifest.encoder.replace(checksum="1" * 64))
+    write_bank_file(path, other.manifest, other.parts())
+    assert read_bank_file(path).manifest.content_hash != read.manifest.content_hash

@@ -7,7 +7,7 @@ import numpy as np
 from safetensors.numpy import load, save_file
 
 from rlc_proto.contents import Contents, Entries, guards_of
-from rlc_proto.manifest import Evidence, Manifest
+from rlc_proto.manifest import Encoder, Evidence, Manifest
 from rlc_proto.numbers import numbers_digest
 from rlc_proto.skills import Metric, Terms, metric_name, terms_name
 
@@ -28,12 +28,21 @@ def with_skills(bank, shifts=(0, -0.05), rank=5, seed=0, blocks=None):
         return rng.standard_normal(shape, np.float32)
 
     for skill in range(len(shifts)):
-        files[metric_name(skill)] = Metric(normal(width, rank), normal(rank)).to_bytes()
+        files[metric_name(skill)] = Metric(normal(bank.manifest.key_width, rank), normal(rank)).to_bytes()
         low_rank = normal(blocks, width, 3) / width**0.5, normal(blocks, 3, width)
         terms = Terms(1 + normal(2) / 4, normal(blocks, 2), 4 * normal(blocks, 2, width), *low_rank)
         files[terms_name(skill)] = terms.to_bytes()
     entries = dataclasses.replace(bank.entries, skills=rng.integers(len(shifts), size=len(bank.entries)))
     return Contents(bank.manifest.replace(task="math", skills=[{"shift": shift} for shift in shifts]), entries, files)
+
+
+def turn_bank(bank, encoder=None, shifts=(0, -0.05), rank=5, seed=0):
+    """Format 3: the same values in random skills, under random keys of this encoder or of a made-up one of width 12."""
+    encoder = encoder or Encoder(name="org/encoder", checksum="0" * 64, width=12)
+    keys = np.random.default_rng(seed + 5).standard_normal((len(bank.entries), encoder.width), np.float32)
+    manifest = bank.manifest.replace(encoder=encoder, skills=[{}])
+    keyed = Contents(manifest, dataclasses.replace(bank.entries, keys=keys), bank.attachments)
+    return with_skills(keyed, shifts, rank, seed)
 
 
 def with_taught(bank, questions, reach=0.7, seed=0):
@@ -44,6 +53,8 @@ def with_taught(bank, questions, reach=0.7, seed=0):
         for name in (metric_name, terms_name)
     }
     keys, process, result = rng.standard_normal((3, len(questions), bank.manifest.width), np.float32)
+    if bank.manifest.encoder:
+        keys = rng.standard_normal((len(questions), bank.manifest.key_width), np.float32)
     numbers = np.array([numbers_digest(each) if each else 0 for each in questions], np.uint64)
     guards = guards_of(reach + rng.uniform(0, 0.1, len(questions)), numbers)
     evidence = [Evidence(problem=each or "", corrected_step="taught") for each in questions]

@@ -111,7 +111,7 @@ class RemoteBank(Bank):
     def lookup(self, queries: ArrayLike, settings: Settings, numbers: Sequence[int] = ()) -> list[Lookup]:
         matrix, width = check_queries(queries, self.manifest), self.manifest.width
         check_numbers(numbers, matrix)
-        rows = min(MAX_QUERY_ROWS, MAX_QUERY_BYTES // (4 * width))
+        rows = min(MAX_QUERY_ROWS, MAX_QUERY_BYTES // (4 * max(width, matrix.shape[1])))
         wanted = pb.Settings(top_k=settings.top_k, threshold=settings.threshold, temperature=settings.temperature)
         found: list[Lookup] = []
         for start in range(0, len(matrix), rows):
@@ -119,7 +119,7 @@ class RemoteBank(Bank):
                 address=self.address,
                 content_hash=self.manifest.content_hash,
                 queries=pack(matrix[start : start + rows]),
-                width=width,
+                width=matrix.shape[1],
                 settings=wanted,
                 format=FORMAT,
                 numbers=numbers[start : start + rows],
@@ -184,7 +184,7 @@ def streaming(connection: Connection, address: str) -> Iterator[tuple[Manifest, 
         audit = Audit(manifest)
         with connection.translating():
             for response in call:
-                audit.add(part := wire.part_from_message(response, manifest.width))
+                audit.add(part := wire.part_from_message(response, manifest.width, manifest.key_width))
                 yield part
         audit.finish()
 

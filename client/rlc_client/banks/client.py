@@ -120,6 +120,7 @@ class BankClient:
         except InvalidInput as error:
             if "must begin with a header" in str(error):  # all that a service from before skills can say
                 wanted = "hold a version with skills" if manifest.skills else "publish on a condition"
+                wanted = "hold a version with an encoder (format 3)" if manifest.encoder else wanted
                 raise InvalidInput(f"the bank service is too old to {wanted}; upgrade it") from None
             raise
         if stored.template_args != manifest.template_args:
@@ -146,8 +147,12 @@ class BankClient:
         failures: list[Exception] = []
 
         def requests() -> Iterator[pb.UploadRequest]:
-            newer = header.manifest.skills or header.expect
-            yield pb.UploadRequest(skills_header=header) if newer else pb.UploadRequest(header=header)
+            if header.manifest.HasField("encoder"):
+                yield pb.UploadRequest(encoder_header=header)
+            elif header.manifest.skills or header.expect:
+                yield pb.UploadRequest(skills_header=header)
+            else:
+                yield pb.UploadRequest(header=header)
             try:
                 for part in parts:
                     yield pb.UploadRequest(**wire.part_fields(part))

@@ -50,6 +50,14 @@ def merge(service: BankClient, addresses: Sequence[str], name: str, *, tags: Seq
     manifests = [service.manifest(address) for address in addresses]
     first = manifests[0]
     for other in manifests:
+        if (other.encoder or first.encoder) and other.key_space[1] != first.key_space[1]:
+            keyed, unlike = (first, other) if first.encoder else (other, first)
+            assert keyed.encoder
+            raise InvalidInput(
+                f"can't merge {keyed.address}, whose keys come from the encoder {keyed.encoder.name}, and "
+                f"{unlike.address}, which has keys of another kind; first run "
+                f"`rlc tune --recipe best --encoder {keyed.encoder.name}` on that one"
+            )
         if (other.model, other.layer, other.num_layers, other.width) != (
             first.model,
             first.layer,
@@ -64,7 +72,7 @@ def merge(service: BankClient, addresses: Sequence[str], name: str, *, tags: Seq
             stepwise, skilled = sorted((first, other), key=lambda each: each.format)
             raise InvalidInput(
                 f"can't merge {skilled.address}, which has skills, and {stepwise.address}, which has keys of another "
-                f"kind; first run `rlc tune --recipe best --layer {first.layer}` on that one"
+                f"kind; first run `rlc tune --recipe skills --layer {first.layer}` on that one"
             )
     banks = [service.open(manifest.address) for manifest in manifests]
     union = unite_skills(manifests, lambda version, file: banks[version].attachment(file)) if first.skills else None

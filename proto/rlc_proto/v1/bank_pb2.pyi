@@ -15,8 +15,9 @@ Errors common to all calls:
   RESOURCE_EXHAUSTED  too many open streams or uploads, or a full disk
   UNAVAILABLE         Qdrant can't be reached, or the service is shutting down
 
-A version with skills has format 2; any other, format 1. A request for a version's manifest, content or
-lookups says in `format` the newest that its caller can apply: FAILED_PRECONDITION if the version's is newer.
+A version with an encoder has format 3, one with only skills has format 2, and any other has format 1. A request
+for a version's manifest, content or lookups says in `format` the newest that its caller can apply:
+FAILED_PRECONDITION if the version's is newer.
 """
 
 from collections import abc as _abc
@@ -196,6 +197,40 @@ class Skill(_message.Message):
 Global___Skill: _TypeAlias = Skill  # noqa: Y015
 
 @_typing.final
+class Encoder(_message.Message):
+    """A sentence encoder, which turns the text of a message into a key or a query. Hosts run it; the service never does."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    CHECKSUM_FIELD_NUMBER: _builtins.int
+    WIDTH_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its id on the Hugging Face hub, or the folder that it was read from."""
+    revision: _builtins.str
+    """Its commit on the hub. Empty for a folder."""
+    checksum: _builtins.str
+    """SHA-256 of its files, in hex, as docs/formats.md defines it. A host refuses files that have another."""
+    width: _builtins.int
+    """The length of its vectors, and so of the version's keys and queries: 1 to 65,536."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        revision: _builtins.str = ...,
+        checksum: _builtins.str = ...,
+        width: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "name", b"name", "revision", b"revision", "width", b"width"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Encoder: _TypeAlias = Encoder  # noqa: Y015
+
+@_typing.final
 class Manifest(_message.Message):
     """Everything about a version but its entries and attachments."""
 
@@ -244,6 +279,7 @@ class Manifest(_message.Message):
     TASK_FIELD_NUMBER: _builtins.int
     SKILLS_FIELD_NUMBER: _builtins.int
     TEMPLATE_ARGS_FIELD_NUMBER: _builtins.int
+    ENCODER_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """The model's name, such as a hub id. With layer, it is the namespace."""
     num_layers: _builtins.int
@@ -251,7 +287,7 @@ class Manifest(_message.Message):
     layer: _builtins.int
     """The zero-based block whose output is read and corrected. Less than num_layers."""
     width: _builtins.int
-    """The length of every vector: 1 to 65,536."""
+    """The length of the model's states, and of every vector but an encoder's: 1 to 65,536."""
     name: _builtins.str
     """The bank's name within its namespace."""
     version: _builtins.int
@@ -259,7 +295,7 @@ class Manifest(_message.Message):
     entries: _builtins.int
     """How many entries it has, 10,000,000 at most. Zero is a bank that never corrects."""
     content_hash: _builtins.str
-    """SHA-256 of entries, centre, skills and attachments, in hex. In an upload, empty skips the comparison."""
+    """SHA-256 of entries, centre, skills, encoder and attachments, in hex. In an upload, empty skips the comparison."""
     created_at: _builtins.str
     """When it was stored, in RFC 3339. Set by the service."""
     dtype: _builtins.str
@@ -308,6 +344,12 @@ class Manifest(_message.Message):
         the skill that has the most similar entry answers it. With none, each step has a query of its own.
         """
 
+    @_builtins.property
+    def encoder(self) -> Global___Encoder:
+        """With one, the query is its vector of the newest message, and the correction acts on that message and the whole
+        answer. Unset: keys and queries are the model's own states.
+        """
+
     def __init__(
         self,
         *,
@@ -334,10 +376,11 @@ class Manifest(_message.Message):
         task: _builtins.str = ...,
         skills: _abc.Iterable[Global___Skill] | None = ...,
         template_args: _builtins.str = ...,
+        encoder: Global___Encoder | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "dtype", b"dtype", "evaluation", b"evaluation", "probe", b"probe", "settings", b"settings", "system_prompt", b"system_prompt"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "dtype", b"dtype", "encoder", b"encoder", "evaluation", b"evaluation", "probe", b"probe", "settings", b"settings", "system_prompt", b"system_prompt"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "attachments", b"attachments", "centre", b"centre", "content_hash", b"content_hash", "created_at", b"created_at", "dtype", b"dtype", "entries", b"entries", "evaluation", b"evaluation", "layer", b"layer", "model", b"model", "name", b"name", "num_layers", b"num_layers", "origin", b"origin", "parent", b"parent", "probe", b"probe", "settings", b"settings", "shared_from", b"shared_from", "skills", b"skills", "system_prompt", b"system_prompt", "tags", b"tags", "task", b"task", "template_args", b"template_args", "version", b"version", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dtype", b"_dtype", "_system_prompt", b"_system_prompt", "attachments", b"attachments", "centre", b"centre", "content_hash", b"content_hash", "created_at", b"created_at", "dtype", b"dtype", "encoder", b"encoder", "entries", b"entries", "evaluation", b"evaluation", "layer", b"layer", "model", b"model", "name", b"name", "num_layers", b"num_layers", "origin", b"origin", "parent", b"parent", "probe", b"probe", "settings", b"settings", "shared_from", b"shared_from", "skills", b"skills", "system_prompt", b"system_prompt", "tags", b"tags", "task", b"task", "template_args", b"template_args", "version", b"version", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dtype: _TypeAlias = _typing.Literal["dtype"]  # noqa: Y015
     _WhichOneofArgType__dtype: _TypeAlias = _typing.Literal["_dtype", b"_dtype"]  # noqa: Y015
@@ -398,7 +441,7 @@ Global___Evidence: _TypeAlias = Evidence  # noqa: Y015
 
 @_typing.final
 class EntryBlock(_message.Message):
-    """Consecutive entries. The three matrices have the same shape, and every value is finite."""
+    """Consecutive entries. The three matrices have the same shape, unless the keys are an encoder's. Every value is finite."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -496,7 +539,7 @@ class RetrieveRequest(_message.Message):
     queries: _builtins.bytes
     """The queries, uncentred: finite, and none all zeros. At most 1,024 rows and 16 MiB."""
     width: _builtins.int
-    """The length of one query. It must be the bank's width."""
+    """The length of one query. It must be that of the bank's keys."""
     content_hash: _builtins.str
     """The content hash that the host has pinned; FAILED_PRECONDITION if the version has another. Empty: any."""
     format: _builtins.int
@@ -679,6 +722,7 @@ class UploadRequest(_message.Message):
     ATTACHMENT_FIELD_NUMBER: _builtins.int
     COMMIT_FIELD_NUMBER: _builtins.int
     SKILLS_HEADER_FIELD_NUMBER: _builtins.int
+    ENCODER_HEADER_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def header(self) -> Global___UploadHeader:
         """First, and only once."""
@@ -701,6 +745,10 @@ class UploadRequest(_message.Message):
         it. The skills' files come next, in order, before any entry.
         """
 
+    @_builtins.property
+    def encoder_header(self) -> Global___UploadHeader:
+        """In place of both, for a version with an encoder: a service that knows of none must refuse it."""
+
     def __init__(
         self,
         *,
@@ -709,12 +757,13 @@ class UploadRequest(_message.Message):
         attachment: Global___AttachmentPiece | None = ...,
         commit: Global___UploadCommit | None = ...,
         skills_header: Global___UploadHeader | None = ...,
+        encoder_header: Global___UploadHeader | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "entries", b"entries", "header", b"header", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "header", b"header", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "entries", b"entries", "header", b"header", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "header", b"header", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "entries", "attachment", "commit", "skills_header"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "entries", "attachment", "commit", "skills_header", "encoder_header"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 
