@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from rlc_client.banks.bank import Bank, LocalBank
 from rlc_client.banks.client import BankClient
+from rlc_client.method.conversation import Conversation
 from rlc_proto import old_names
 from rlc_proto.errors import (
     AccessDenied,
@@ -31,6 +32,7 @@ __all__ = [
     "BankClient",
     "BankNotFound",
     "Conflict",
+    "Conversation",
     "Correction",
     "DamagedBank",
     "Exhausted",

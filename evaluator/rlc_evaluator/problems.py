@@ -6,9 +6,12 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from rlc_client.method.conversation import Conversation, Question, newest_turn
+from rlc_client.method.tool_calls import with_plain_calls, with_plain_tools
 from rlc_evaluator.answers.kinds import kind_of_answer
 from rlc_evaluator.answers.spans import last_box
 from rlc_evaluator.choices import Options, listed_choices, shuffled_choices, with_options
@@ -31,11 +34,60 @@ _CONCLUSION = re.compile(
 
 @dataclass(frozen=True)
 class Problem:
-    """`answer` is the gold. `solution` is a worked one, for the reference teacher and few-shot text."""
+    """`answer` is the gold. `solution` is a worked one, for the reference teacher and few-shot text.
+
+    A problem with a system prompt of its own, earlier turns or tools has a `conversation`; `Problem.of` makes one.
+    Its `question` is then the newest turn, which is the text that a bank looks up. A gold holds any tool calls in the
+    form of `rlc_client.method.tool_calls`.
+    """
 
     question: str
     answer: str
     solution: str = ""
+    conversation: Conversation | None = None
+
+    @classmethod
+    def of(cls, asked: Question, answer: str, solution: str = "") -> Self:
+        """From text or chat messages. A conversation that is one turn of the user's is kept as its text."""
+        chat = asked if isinstance(asked, Conversation) else Conversation(asked)
+        if not chat:
+            raise InvalidInput("a conversation has no messages")
+        alone = len(chat) == 1 and chat[0].get("role") == "user" and not chat.tools
+        return cls(newest_turn(chat), answer, solution, None if alone else chat)
+
+    @property
+    def asked(self) -> Question:
+        """What the model is given."""
+        return self.conversation or self.question
+
+    @cached_property
+    def key(self) -> str:
+        """What two copies of one problem have in common, however they are spelt."""
+        return same_text(self.transcript)
+
+    @property
+    def transcript(self) -> str:
+        """All that is asked as plain text, for a reader such as a teacher. Without a conversation, the question."""
+        if not self.conversation:
+            return self.question
+        messages, tools = with_plain_calls(self.conversation), self.conversation.tools
+        shown = with_plain_tools(messages, tools) if tools else messages
+        return "\n\n".join(f"{str(message.get('role')).capitalize()}: {message['content']}" for message in shown)
+
+    def asking(self, question: str) -> Self:
+        """The same problem, with other words for the user's newest turn. After a tool's result, it is unchanged."""
+        if not self.conversation:
+            return replace(self, question=question)
+        *earlier, newest = self.conversation
+        if newest.get("role") != "user":
+            return self
+        chat = Conversation([*earlier, {**newest, "content": question}], self.conversation.tools)
+        return replace(self, question=question, conversation=chat)
+
+    def as_row(self) -> dict[str, Any]:
+        """As `rlc problems` prints it, and as it is read back."""
+        row = {"question": self.question, "answer": self.answer, "solution": self.solution}
+        return row | (self.conversation.as_dict() if self.conversation else {})
 
 
 def read_problems(path: str | Path, layout: Layout | None = None) -> list[Problem]:

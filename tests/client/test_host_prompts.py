@@ -102,7 +102,7 @@ def test_tools_and_variables_reach_the_template_and_the_question_is_still_found(
         f"<s>tools\n{json.dumps(TOOLS)}</s><s>system\nBe brief.</s><s>user\n7?</s>"
         "<s>assistant\nadd(2)</s><s>tool\n4</s><s>assistant\n<think></think>"
     )
-    assert tiny[1].decode(job.context[slice(*job.question)]) == "7?"
+    assert tiny[1].decode(job.context[slice(*job.question)]) == "4"
 
 
 def test_a_call_comes_back_as_one_whole_or_streamed(client, script):

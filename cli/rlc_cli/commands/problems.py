@@ -1,6 +1,5 @@
 """`rlc problems`."""
 
-import dataclasses
 import json
 from pathlib import Path
 
@@ -34,7 +33,7 @@ def problems(source: Source, out: Path | None, as_json: bool) -> None:
     note(f"Task: {Task.of(found.problems)}")
     if found.instruction and found.strengths:
         note(f"Instruction: {found.instruction}\nThe paper's strengths: {found.strengths[0]} and {found.strengths[1]}")
-    rows = [dataclasses.asdict(problem) for problem in found.problems]
+    rows = [problem.as_row() for problem in found.problems]
     if out:
         write_rows(out, rows)
         report(as_json, {"file": str(out), "problems": len(rows)}, f"Wrote {out}")

@@ -13,8 +13,14 @@ from typing import Any
 
 from jinja2 import TemplateError
 
+from rlc_client.method import tool_calls
+from rlc_client.method.conversation import Message as Message
+from rlc_client.method.conversation import Question as Question
+from rlc_client.method.conversation import as_messages as as_messages
+from rlc_client.method.conversation import as_tool, newest_messages, tools_of
+from rlc_client.method.conversation import newest_turn as newest_turn
 from rlc_client.method.reasoning import HARMONY, form_of, split_reasoning
-from rlc_client.method.turns import MARK, Turn, Turns
+from rlc_client.method.turns import MARK, TRIAL_CALL, TRIAL_TOOL, Turn, Turns
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
 
@@ -27,10 +33,6 @@ TODAY = "2026-01-01"
 _CLOCK = re.compile(r"""strftime_now\(\s*(["'])(.*?)\1\s*\)""")
 """Its calls are replaced in a template's text, since transformers passes no function in."""
 _NOT_VARIABLES = "messages", "chat_template", "raise_exception", "strftime_now"
-
-Message = dict[str, Any]
-Question = str | Sequence[Message]
-"""A problem's text, or chat messages that end with it."""
 
 
 @dataclass(frozen=True)
@@ -119,18 +121,20 @@ class Codec:
     def prompt(self, question: Question, system_prompt: str, variables: Mapping[str, Any] | None = None) -> list[int]:
         """The chat template on (system, user), with any `variables` of its own, such as `tools`.
 
-        Messages that bring their own system turn keep it.
+        Messages that bring their own system turn keep it. Tools, calls and results that the template would not show
+        are written in our plain form.
         """
         messages = as_messages(question)
-        if not messages or not all(isinstance(m, dict) and isinstance(m.get("content"), str) for m in messages):
+        if not messages:
             raise InvalidInput(f"a question is text or a list of chat messages, not {question!r:.80}")
         if not messages[-1]["content"].strip() and messages[-1].get("role") != "tool":
             raise InvalidInput("a question is empty")
         if system_prompt and messages[0].get("role") != "system":
             messages.insert(0, {"role": "system", "content": system_prompt})
+        own = {"tools": tools_of(question)} if tools_of(question) else {}
+        messages, variables = self._shown_tools(messages, {**self.template_args, **own, **(variables or {})})
         if not self.tokenizer.chat_template:
             return list(self.tokenizer.encode("".join(f"{message['content']}\n\n" for message in messages)))
-        variables = {**self.template_args, **(variables or {})}
         for name in variables:
             if name in _NOT_VARIABLES or (name not in ("tools", "documents") and name in self._template_settings):
                 raise InvalidInput(f"{name} is not a variable that may be given to the chat template")
@@ -138,6 +142,19 @@ class Codec:
             return self.encode(self._render(messages, variables))
         except (TemplateError, TypeError, ValueError) as error:
             raise InvalidInput(f"the model's chat template refuses these messages: {error}") from None
+
+    def _shown_tools(self, messages: list[Message], variables: dict[str, Any]) -> tuple[list[Message], dict[str, Any]]:
+        """The messages and variables, with whatever the template has no form for put in our plain one."""
+        if given := variables.get("tools"):
+            if self.takes_tools:  # transformers also takes Python functions
+                variables["tools"] = [tool if callable(tool) else as_tool(tool) for tool in given]
+            else:
+                messages = tool_calls.with_plain_tools(messages, [as_tool(tool) for tool in variables.pop("tools")])
+        if any("tool_calls" in message for message in messages) and not self._writes_calls:
+            messages = tool_calls.with_plain_calls(messages)
+        if any(message.get("role") == "tool" for message in messages) and not self._writes_results:
+            messages = tool_calls.with_plain_results(messages)
+        return messages, variables
 
     def is_thinking(self, context: Sequence[int]) -> bool:
         """Whether a prompt ends by opening the model's reasoning."""
@@ -147,16 +164,47 @@ class Codec:
         """The tokens of a well-formed turn that says `text` after a prompt of ours, to the one that ends it.
 
         Reasoning in the text, in any model's form, is put in this one's. Where there is none, it is left empty.
+        Calls in our plain form are put in the template's, if it has one.
         """
         (reasoning, content), form = split_reasoning(text), self.thinks
+        calling = self._calling_turn(content)
+        if calling and calling[1]:
+            return self._ended(calling[0])
+        ended = self._ended if calling else lambda said: [*self.encode(said), *self.end_of_turn]
+        content = calling[0] if calling else content
         if form is None:
-            return [*self.encode(text if reasoning else content), *self.end_of_turn]
+            return ended(text if reasoning and not calling else content)
         opening, prompt = self._empty_turn[0], self.prompt("?", "")
         if self.is_thinking(prompt):
             opening = reasoning + form.closing
         elif reasoning and not self._spell(prompt).rstrip().endswith(form.marks[1]):
             opening = form.opening + reasoning + form.closing + "".join(form.others[:2])
-        return [*self.encode(opening + content), *self.end_of_turn]
+        return ended(opening + content)
+
+    def _calling_turn(self, reply: str) -> tuple[str, bool] | None:
+        """A reply with calls as the template writes it, and whether that has its own opening, as in gpt-oss.
+
+        None if there are no calls, or the template can't write them: Llama 3 refuses two in a turn.
+        """
+        text, calls = tool_calls.read_reply(reply)
+        if not calls or not self._writes_calls:
+            return None
+        asked, variables = {"role": "user", "content": "?"}, {**self.template_args, "tools": [TRIAL_TOOL]}
+        listed = [call.as_dict(f"call{number:05}") for number, call in enumerate(calls)]
+        try:
+            said = {"role": "assistant", "content": text, "tool_calls": listed}
+            whole = self._render([asked, said], variables, unanswered=False)
+            spoken = self._render([asked, {"role": "assistant", "content": MARK}], variables, unanswered=False)
+            openings = (spoken.rpartition(MARK)[0], False), (self._render([asked], variables), True)
+        except (TemplateError, TypeError, ValueError):
+            return None
+        return next(((whole[len(before) :], own) for before, own in openings if whole.startswith(before)), None)
+
+    def _ended(self, written: str) -> list[int]:
+        """The tokens of a turn that the template has written, without what it puts after the turn's end."""
+        ids = self.encode(written)
+        last = max((at for at, token in enumerate(ids) if token in self.stop_ids), default=None)
+        return [*ids, *self.end_of_turn] if last is None else ids[: last + 1]
 
     @property
     def end_of_turn(self) -> list[int]:
@@ -189,11 +237,25 @@ class Codec:
 
     @cached_property
     def takes_tools(self) -> bool:
-        """Whether its chat template tells the model of them."""
-        tool = {"name": MARK, "description": "A tool.", "parameters": {"type": "object", "properties": {}}}
+        """Whether its chat template tells the model of them. If it does not, `prompt` does."""
+        return self._shows(TRIAL_TOOL["function"]["description"], [])
+
+    @cached_property
+    def _writes_calls(self) -> bool:
+        return self.takes_tools and self._shows(TRIAL_CALL["tool_calls"][0]["function"]["name"], [TRIAL_CALL])
+
+    @cached_property
+    def _writes_results(self) -> bool:
+        call = [TRIAL_CALL] if self._writes_calls else tool_calls.with_plain_calls([TRIAL_CALL])
+        result = {"role": "tool", "content": MARK, "tool_call_id": TRIAL_CALL["tool_calls"][0]["id"], "name": "f"}
+        return self.takes_tools and self._shows(MARK, [*call, result])
+
+    def _shows(self, text: str, later: Sequence[Message]) -> bool:
+        """Whether the template writes this text, given a tool, a question and the `later` messages."""
+        messages, variables = [{"role": "user", "content": "?"}, *later], {**self.template_args, "tools": [TRIAL_TOOL]}
         try:
-            return MARK in self._spell(self.prompt("?", "", {"tools": [{"type": "function", "function": tool}]}))
-        except InvalidInput:
+            return bool(self.tokenizer.chat_template) and text in self._render(messages, variables)
+        except (TemplateError, TypeError, ValueError):
             return False
 
     @cached_property
@@ -215,19 +277,29 @@ class Codec:
             if len(messages) < 2 or messages[0].get("role") != "system":
                 raise
             system, first, *rest = messages
-            return self._render([{**first, "content": f"{system['content']}\n\n{first['content']}"}, *rest], variables)
+            joined = {**first, "content": f"{system['content']}\n\n{first['content']}"}
+            return self._render([joined, *rest], variables, unanswered)
 
     def question_at(
         self, context: Sequence[int], question: Question, system_prompt: str, variables: Mapping[str, Any] | None = None
     ) -> Turn:
-        """The newest user turn of a `context` that `prompt` has made of these arguments."""
+        """The newest turn of a `context` that `prompt` has made of these arguments: the user's, or tools' results."""
         messages = as_messages(question)
-        newest = _newest(messages)
-        messages[newest] = {**messages[newest], "content": MARK}
-        return self._turns.marked(context, self.prompt(messages, system_prompt, variables))
+        newest = newest_messages(messages)
+        variables = {"tools": tools_of(question), **(variables or {})} if tools_of(question) else variables
+
+        def marked(at: int) -> Turn:
+            twin = [*messages[:at], {**messages[at], "content": MARK}, *messages[at + 1 :]]
+            return self._turns.marked(context, self.prompt(twin, system_prompt, variables))
+
+        first = marked(newest[0])
+        if messages[newest[0]].get("role") != "tool":
+            return first
+        last = marked(newest[-1]) if len(newest) > 1 else first
+        return Turn(newest_turn(messages), (first.tokens[0], last.tokens[1]))
 
     def find_question(self, context: Sequence[int], system_prompt: str = "") -> Turn:
-        """The newest user turn of a prompt that someone else has made, as well as it can be told."""
+        """The newest turn of a prompt that someone else has made, as well as it can be told."""
         return self._turns.find(context, system_prompt)
 
     def question_in(self, context: Sequence[int], system_prompt: str) -> str:
@@ -266,20 +338,6 @@ class Codec:
             if self.ends_step(steps[-1]):
                 steps.append([])
         return [step for step in steps if step]
-
-
-def as_messages(question: Question) -> list[Message]:
-    return [{"role": "user", "content": question}] if isinstance(question, str) else list(question)
-
-
-def newest_turn(question: Question) -> str:
-    """What the user said last."""
-    messages = as_messages(question)
-    return str(messages[_newest(messages)]["content"])
-
-
-def _newest(messages: Sequence[Message]) -> int:
-    return max((at for at, message in enumerate(messages) if message.get("role") == "user"), default=-1)
 
 
 def choose_system_prompt(given: str | None, manifest: Manifest | None) -> str:

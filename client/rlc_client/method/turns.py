@@ -1,15 +1,32 @@
-"""Where the newest user turn's own tokens are in a prompt. It learns a chat template's marks by trying it."""
+"""Where the newest turn's own tokens are in a prompt. It learns a chat template's marks by trying it."""
 
+import re
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
+from rlc_client.method.conversation import Message, Tool, results_text
+from rlc_client.method.tool_calls import Call
 from rlc_proto.errors import InvalidInput
 
 MARK = "QUESTIONGOESHERE"
 _EARLIER = "EARLIERTEXTGOESHERE"
+
+TRIAL_TOOL: Tool = {
+    "type": "function",
+    "function": {"name": "f", "description": "TOOLGOESHERE", "parameters": {"type": "object", "properties": {}}},
+}
+TRIAL_CALL: Message = {
+    "role": "assistant",
+    "content": "",
+    "tool_calls": [Call("CALLGOESHERE", {"a": "ARGUMENTGOESHERE"}).as_dict("call00000")],
+}
+"""A template is tried on these, to see what it makes of tools."""
+
+_TAG = r"(?:<[^<>\s]+>|\[/?[A-Z_]+\])"
+_CALLED = re.compile(r"""(?:\{\s*"name":\s*"|<function=|to=functions\.|\[TOOL_CALLS\](?=\w))([\w.-]+)""")
 
 
 class Turn(NamedTuple):
@@ -26,6 +43,8 @@ class _Marks(NamedTuple):
     tail: str
     openings: list[str]
     closing: str
+    result: re.Pattern[str] | None
+    """It matches a tool's result with the marks around it."""
 
 
 class Turns:
@@ -34,7 +53,7 @@ class Turns:
     def __init__(
         self,
         spell: Callable[[Sequence[int]], str],
-        prompt: Callable[[Sequence[dict[str, str]], str], list[int]],
+        prompt: Callable[[Sequence[Message], str], list[int]],
         templated: bool,
     ) -> None:
         self._spell, self._prompt, self._templated = spell, prompt, templated
@@ -46,7 +65,10 @@ class Turns:
         return self._turn(context, text, len(_common_start(text, head)), len(text) - len(_common_end(text, tail)))
 
     def find(self, context: Sequence[int], system_prompt: str) -> Turn:
-        """After the last opening of a user's turn, up to its closing. A prompt with neither is all question."""
+        """After the last opening of a user's turn, up to its closing. A prompt with neither is all question.
+
+        If tools' results follow that opening, the last of them are the turn.
+        """
         text, marks = self._spell(context), self._marks(system_prompt)
         if not self._templated:  # blank lines part the turns, and may be inside a question too
             end = len(text.rstrip())
@@ -55,8 +77,23 @@ class Turns:
             return self._turn(context, text, len(marks.head) if ours else last_paragraph, end)
         body = text.removesuffix(marks.tail)
         start = max((body.rfind(mark) + len(mark) for mark in (marks.head, *marks.openings) if mark in body), default=0)
+        if marks.result and (results := self._results(context, text, marks, start)):
+            return results
         end = body.find(marks.closing, start) if marks.closing.strip() else -1
         return self._turn(context, text, start, len(body) if end < 0 else end)
+
+    def _results(self, context: Sequence[int], text: str, marks: _Marks, user_start: int) -> Turn | None:
+        """The results since the last call, unless the user has spoken since. Each is paired with its call's name."""
+        found = list(marks.result.finditer(text)) if marks.result else []
+        if not found or found[-1].end() < user_start:
+            return None
+        first = len(found) - 1
+        while first and not _CALLED.search(text, found[first - 1].end(), found[first].start()):
+            first -= 1
+        newest = found[first:]
+        names = _CALLED.findall(text, found[first - 1].end() if first else 0, newest[0].start())[-len(newest) :]
+        named = zip([*names, *[""] * len(newest)], (each[1] for each in newest), strict=False)
+        return Turn(results_text(named), self._turn(context, text, newest[0].start(1), newest[-1].end(1)).tokens)
 
     def _turn(self, context: Sequence[int], text: str, start: int, end: int) -> Turn:
         """The tokens that touch these characters, but not the prompt's first: models park attention there."""
@@ -81,7 +118,26 @@ class Turns:
             *_, first_closing, later_opening = around("", "user", "assistant")[0].split(_EARLIER)
             openings += [later_opening, _common_end(alone, later_opening)]
             closing = _common_start(tail, first_closing)
-        return _Marks(head, tail, [opening for opening in openings if len(opening.strip()) > 1], closing)
+        openings = [opening for opening in openings if len(opening.strip()) > 1]
+        return _Marks(head, tail, openings, closing, self._learn_result())
+
+    def _learn_result(self) -> re.Pattern[str] | None:
+        """The marks around a result are the tags next to it, with any plain text between those and the result."""
+        result = {"role": "tool", "content": MARK, "tool_call_id": "call00000"}
+        try:
+            prompt = self._spell(self._prompt([{"role": "user", "content": _EARLIER}, TRIAL_CALL, result], ""))
+        except InvalidInput:
+            return None
+        before, _, after = prompt.rpartition(MARK)
+        asked, _, called = before.partition(_EARLIER)
+        tags = [tag.start() for tag in re.finditer(_TAG, called)]
+        # The shortest ending that nothing else in the prompt has, such as a header that names the role.
+        endings = (called[start:] for start in reversed(tags))
+        opening = next((each for each in endings if (asked + called).count(each) == 1), None)
+        if not opening or not (closing := re.match(f"(?s).*?{_TAG}", after)):
+            return None
+        pattern = f"{re.escape(opening)}(.*?){re.escape(closing[0])}"
+        return re.compile(pattern.replace("CALLGOESHERE", r"[\w.-]+").replace("call00000", r"[\w-]*"), re.DOTALL)
 
 
 def _common_start(first: str, second: str) -> str:
