@@ -10,6 +10,7 @@ from functools import lru_cache, partial
 from rlc_bank.changes import FORMAT as FORMAT
 from rlc_bank.changes import check_format, commit, post, raise_format
 from rlc_bank.collector import Collector, seal
+from rlc_bank.names import check_expected
 from rlc_bank.records import Bank, Change, Holder, Version, Visible, now, read_all_banks, read_bank
 from rlc_bank.shares import SCOPE, Share
 from rlc_bank.stores import Content, Payload, Store
@@ -209,9 +210,7 @@ class Catalog:
                 return _tags_of_a_retry(bank, earlier, manifest, tags, actor)
             if draft.manifest_id in bank.ended:
                 return None
-            for label, number in (expect or {}).items():
-                if (found := bank.meaning(label)) != number:
-                    raise Conflict(f"{bank}:{label:.128} means {found or 'nothing'} now, not {number or 'nothing'}")
+            check_expected(self.store, bank, expect or {})
             version = dataclasses.replace(draft, number=max(bank.versions, default=0) + 1, created_at=now())
             while self.store.get(version.key):  # the log can't vouch for a read of versions that are older than it
                 version = dataclasses.replace(version, number=version.number + 1)

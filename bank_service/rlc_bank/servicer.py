@@ -15,7 +15,8 @@ import grpc
 from rlc_bank.catalog import Catalog
 from rlc_bank.gate import caller
 from rlc_bank.metrics import Metrics
-from rlc_bank.records import Bank, Version, find_bank
+from rlc_bank.names import find_bank, remove_tag, roll_back_tag, set_tag
+from rlc_bank.records import Bank, Version
 from rlc_bank.retriever import Retriever, Served
 from rlc_bank.tags import Tag
 from rlc_proto import wire
@@ -214,19 +215,22 @@ class Servicer(BankServiceServicer):
     async def SetTag(self, request: pb.SetTagRequest, _context: Context) -> pb.SetTagResponse:
         bank, label = await self._find(request.address)
         version = bank.resolve(label)
-        tag = Tag(self._catalog.store, bank, request.tag, caller.get().name)
-        await self._write(tag.set, version.number, _expect(request))
+        move = request.tag, caller.get().name, version.number, _expect(request)
+        await self._write(set_tag, self._catalog.store, bank, *move)
         return pb.SetTagResponse(manifest=await self._describe(version))
 
     async def RollBackTag(self, request: pb.RollBackTagRequest, _context: Context) -> pb.RollBackTagResponse:
-        bank, tag = await self._tag(request.address)
-        number = await self._write(tag.roll_back, _expect(request))
-        return pb.RollBackTagResponse(manifest=await self._describe(await self._resolve(f"{bank}:{number}")))
+        address = await self._change_tag(roll_back_tag, request)
+        return pb.RollBackTagResponse(manifest=await self._describe(await self._resolve(address)))
 
     async def DeleteTag(self, request: pb.DeleteTagRequest, _context: Context) -> pb.DeleteTagResponse:
-        _, tag = await self._tag(request.address)
-        await self._write(tag.remove, _expect(request))
+        await self._change_tag(remove_tag, request)
         return pb.DeleteTagResponse()
+
+    async def _change_tag(self, change: Callable[..., _T], request: pb.RollBackTagRequest | pb.DeleteTagRequest) -> _T:
+        (bank, _), grant = await self._tag(request.address), caller.get()
+        arguments = bank, Address.parse(request.address), grant.name, _expect(request), grant.sees
+        return await self._write(change, self._catalog.store, *arguments)
 
     async def GetTagHistory(self, request: pb.GetTagHistoryRequest, _context: Context) -> pb.GetTagHistoryResponse:
         _, tag = await self._tag(request.address)

@@ -7,6 +7,8 @@ from rlc_proto.errors import InvalidInput
 from rlc_proto.limits import MAX_MODEL_LENGTH, MAX_NAME_LENGTH
 
 LATEST = "latest"
+ANY_LAYER = "any"
+"""In place of a layer: the one at which the model's tag was set last, or which has its newest version."""
 
 _WORD = re.compile(rf"[A-Za-z0-9_][A-Za-z0-9._-]{{0,{MAX_NAME_LENGTH - 1}}}")
 _NUMBER = re.compile(r"[0-9]{1,9}")
@@ -14,7 +16,7 @@ _NUMBER = re.compile(r"[0-9]{1,9}")
 
 @dataclass(frozen=True)
 class Address:
-    """`model` and `layer` are None in the short form, `NAME[:VERSION]`."""
+    """`model` and `layer` are None in the short form, `NAME[:VERSION]`. In `MODEL/any/NAME`, only `layer` is."""
 
     name: str
     version: int | str = LATEST
@@ -33,17 +35,20 @@ class Address:
         if not slash:
             return cls(name, version)
         model, _, layer = namespace.rpartition("/")
+        if model and layer == ANY_LAYER:
+            return cls(name, version, check_model(model))
         if not model or not _NUMBER.fullmatch(layer):
             raise InvalidInput(
                 f"address {text[:400]!r} is neither NAME[:VERSION] nor MODEL/LAYER/NAME[:VERSION], "
-                "with LAYER a block number from 0"
+                f"with LAYER a block number from 0, or {ANY_LAYER!r}"
             )
         return cls(name, version, check_model(model), int(layer))
 
     @property
     def bank(self) -> str:
         """The address without its version."""
-        return self.name if self.model is None else f"{self.model}/{self.layer}/{self.name}"
+        layer = ANY_LAYER if self.layer is None else self.layer
+        return self.name if self.model is None else f"{self.model}/{layer}/{self.name}"
 
     def __str__(self) -> str:
         return f"{self.bank}:{self.version}"
