@@ -12,8 +12,11 @@ from rlc_bank.records import Bank, Change, Version
 from rlc_bank.stores import Payload, Store
 from rlc_proto.errors import InvalidInput, ServiceUnavailable
 
-FORMAT = 3
-"""2 adds shares, and 3 the log. An older store keeps its number until its first change."""
+FORMAT = 4
+"""2 adds shares, 3 the log, and 4 its index, pages and votes, and versions that are stored as differences.
+
+An older store keeps its number until its first change.
+"""
 
 POSTED = "versions"
 """The scope of the copies that `post` makes."""
@@ -38,8 +41,7 @@ def commit(store: Store, bank: Bank, decide: Callable[[Bank], Change | None]) ->
     """The bank after the change that `decide` makes of its latest state. `decide` may raise, or give None for none."""
     bank = bank.copy()
     while change := decide(bank):
-        if not bank.turn:
-            raise_format(store)
+        raise_format(store)
         # With no field "model", a release that knows no log fails on this bank, and so can't sweep or misread it.
         place = {"kind": "change", "namespace": [bank.model, bank.layer], "turn": bank.turn + 1}
         record = {**place, "id": uuid.uuid4().hex, "after": bank.head, **change.payload()}

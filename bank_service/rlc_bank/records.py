@@ -18,7 +18,7 @@ Visible = Callable[[str, int], bool]
 
 
 def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+    return datetime.now(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
 class Holder(NamedTuple):
@@ -75,6 +75,8 @@ class Version(_InBank):
     upload_id: str
     deleted: bool = False
     share_id: str = ""
+    key_width: int = 0
+    """0 if its keys are as wide as its other vectors."""
 
     @property
     def holder(self) -> Holder:
@@ -108,6 +110,8 @@ class Move(_InBank):
     action: str
     moved_at: str
     moved_by: str
+    since: str = ""
+    """When the tag was set to this version. A rollback restores it. Formats 1 to 3 have only `moved_at`."""
 
     @property
     def key(self) -> str:
