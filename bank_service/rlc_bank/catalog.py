@@ -74,8 +74,11 @@ class Catalog:
             raise DamagedBank("this version's manifest is gone from Qdrant: deleted just now, or damaged")
         return Manifest.from_json(record["manifest"]), {"pieces": record["pieces"], "taught": record.get("taught", [])}
 
+    def _content(self, version: Version) -> Content:
+        return Content(version.content_id, version.width, self._described(version.manifest_id)[0].key_width)
+
     def entries(self, version: Version, ids: Sequence[int] | None = None) -> Iterator[Entries]:
-        rows = min(_POINTS_A_READ, max(1, BLOCK_BYTES // (12 * version.width)))
+        rows = min(_POINTS_A_READ, max(1, BLOCK_BYTES // (4 * self._content(version).key_width + 8 * version.width)))
         return (block.entries() for block in self._points(version, ids, TENSORS, rows))
 
     def evidence(self, version: Version, ids: Sequence[int] | None) -> Iterator[list[Evidence]]:
@@ -89,14 +92,14 @@ class Catalog:
     ) -> Iterator[PointBlock]:
         wanted = range(self.manifest(version).entries) if ids is None else ids
         for start in range(0, len(wanted), rows):
-            yield self.store.read(version.content, wanted[start : start + rows], vectors)
+            yield self.store.read(self._content(version), wanted[start : start + rows], vectors)
 
     def attachment(self, version: Version, name: str) -> Iterator[Piece]:
         numbers = self._described(version.manifest_id)[1]["pieces"].get(name)
         if numbers is None:
             raise BankNotFound(f"bank {version.address} has no attachment {name[:200]!r}")
         for number in numbers:
-            yield Piece(name, self.store.read(version.content, [FIRST_PIECE + number], ()).piece())
+            yield Piece(name, self.store.read(self._content(version), [FIRST_PIECE + number], ()).piece())
 
     def parts(self, version: Version) -> Iterator[Part]:
         blocks = (block for entries in self.entries(version) for block in entries.blocks())
@@ -108,7 +111,7 @@ class Catalog:
 
     def metrics(self, version: Version) -> list[Metric]:
         names = map(metric_name, range(len(self.manifest(version).skills)))
-        return [Metric.from_bytes(self.file(version, name), version.width) for name in names]
+        return [Metric.from_bytes(self.file(version, name), self._content(version).key_width) for name in names]
 
     def skills(self, version: Version, ids: Sequence[int]) -> list[int]:
         """The skill of each of these entries."""
@@ -148,7 +151,7 @@ class Catalog:
             except Conflict:
                 self._try_to_free(upload.content)
                 raise
-            if not version or version.content != upload.content:
+            if not version or version.content_id != upload.content.id:
                 self._try_to_free(upload.content)
         finally:
             self._uploading.discard(upload.content.id)
@@ -226,7 +229,8 @@ class Catalog:
             why = "was deleted since" if version.deleted else "has other content"
             raise Conflict(f"upload id {version.upload_id!r} already made {version.address}, which {why}")
         post(self.store, version)
-        seal(self.store, version)
+        if not version.share_id:
+            seal(self.store, Content(version.content_id, manifest.width, manifest.key_width))
         if evaluation := manifest.evaluation:
             self.set_evaluation(version, evaluation)
         return version
@@ -273,7 +277,7 @@ class _Upload:
     """Content on its way into the store, under a lease that tells other replicas' sweeps to leave it alone."""
 
     def __init__(self, store: Store, manifest: Manifest, audit: Audit) -> None:
-        self.content = Content(uuid.uuid4().hex, manifest.width)
+        self.content = Content(uuid.uuid4().hex, manifest.width, manifest.key_width)
         self._store = store
         self._manifest = manifest
         self._audit = audit
@@ -312,7 +316,7 @@ class _Upload:
     def _renew(self) -> None:
         if time.time() - self._renewed > LEASE_SECONDS / 60:
             self._renewed = time.time()
-            lease = {"id": self.content.id, "width": self.content.width, "renewed": self._renewed}
+            lease = {**dataclasses.asdict(self.content), "renewed": self._renewed}
             bank = self._manifest.model, self._manifest.layer, self._manifest.name
             self._store.put(f"content/{self.content.id}", "contents", {**lease, "bank": bank})
 

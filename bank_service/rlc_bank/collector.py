@@ -12,10 +12,10 @@ from rlc_proto.errors import DamagedBank
 _SEAL = PointBlock.of_piece(-1, b"")
 
 
-def seal(store: Store, version: Version) -> None:
+def seal(store: Store, content: Content) -> None:
     """Marks content as published, among its own points, which a server's catalog can be restored without."""
-    if not store.exclusive and not version.share_id:
-        store.write(version.content, [_SEAL])
+    if not store.exclusive:
+        store.write(content, [_SEAL])
 
 
 class Collector:
@@ -114,4 +114,6 @@ class Collector:
 
 
 def _read_lease(lease: Payload) -> tuple[Content, Holder]:
-    return Content(lease["id"], lease["width"]), Holder.of(lease["id"], lease.get("bank"), lease["renewed"])
+    return Content(lease["id"], lease["width"], lease.get("key_width", 0)), Holder.of(
+        lease["id"], lease.get("bank"), lease["renewed"]
+    )

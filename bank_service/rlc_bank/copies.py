@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from rlc_proto.contents import COLUMNS, GUARD, TENSORS, Audit, Entries
+from rlc_proto.contents import COLUMNS, GUARD, Audit, Entries
 from rlc_proto.manifest import Manifest
 
 _OURS = re.compile(r"[0-9a-f]{64}\.(?:copy|\d+\.partial)")
@@ -28,7 +28,8 @@ _log = logging.getLogger(__name__)
 
 def blank_entries(manifest: Manifest) -> Entries:
     """Of the version's shape, to be filled. They have no evidence."""
-    keys, process, result = (np.empty((manifest.entries, manifest.width), "<f4") for _ in TENSORS)
+    widths = manifest.key_width, manifest.width, manifest.width
+    keys, process, result = (np.empty((manifest.entries, width), "<f4") for width in widths)
     return Entries(keys, process, result, (), np.zeros(manifest.entries, "<u4"), np.zeros(manifest.entries, GUARD))
 
 

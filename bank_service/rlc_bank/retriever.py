@@ -16,6 +16,7 @@ from rlc_bank.catalog import Catalog
 from rlc_bank.copies import Copies
 from rlc_bank.metrics import Metrics
 from rlc_bank.records import Version
+from rlc_bank.stores import Content
 from rlc_bank.stores.points import DIRECTION, padded_directions
 from rlc_proto.contents import Entries
 from rlc_proto.errors import RlcError
@@ -186,9 +187,8 @@ class Retriever:
         numbers = [digest for request in requests for digest in request.numbers]
         index = await self.cache.get(served.version, served.manifest)
         self._metrics.searched(len(queries), cached=index is not None)
-        work = served.manifest.width * (
-            served.manifest.entries * max(len(queries), 8) + 64 * sum(s.top_k for s in settings)
-        )
+        work = served.manifest.key_width * served.manifest.entries * max(len(queries), 8)
+        work += served.manifest.width * 64 * sum(own.top_k for own in settings)
         if index and work <= _WORK_ON_THE_LOOP:
             return index.lookup(queries, settings, numbers)
         in_qdrant = self._search_skills if served.manifest.skills else self._search_qdrant
@@ -230,7 +230,7 @@ class Retriever:
                     rows, keys = served.taught[skill]
                     ranked = np.argsort(-keys @ skill_directions(query, metric)[0], kind="stable")
                     ids += rows[ranked[: TAUGHT_CANDIDATES + SPARE_CANDIDATES]].tolist()
-            entries = Entries.join(self._catalog.entries(version, ids), version.width)
+            entries = Entries.join(self._catalog.entries(version, ids), version.width, served.manifest.key_width)
             found += SkillIndex(entries, served.manifest, served.metrics, ids).lookup(query, own, [digest])
         return found
 
@@ -243,7 +243,8 @@ class Retriever:
 
     def _nearest(self, served: Served, skill: int, query: Floats, count: int) -> list[int]:
         """One skill's nearest entries. Others' score at random in its metric, so the search widens past them."""
-        store, content, limit = self._catalog.store, served.version.content, count
+        store, limit = self._catalog.store, count
+        content = Content(served.version.content_id, served.manifest.width, served.manifest.key_width)
         direction = padded_directions(query, served.metrics[skill])
         while True:
             (ranked,) = store.search(content, direction, limit)

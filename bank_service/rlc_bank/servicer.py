@@ -104,9 +104,9 @@ class Servicer(BankServiceServicer):
 
     async def Upload(self, _requests: Any, context: Context) -> pb.UploadResponse:
         first = await _next_request(context, pb.UploadRequest)
-        if first is None or first.WhichOneof("part") not in ("header", "skills_header"):
+        if first is None or not (kind := first.WhichOneof("part") or "").endswith("header"):
             raise InvalidInput("an upload must begin with a header")
-        header = first.header if first.HasField("header") else first.skills_header
+        header: pb.UploadHeader = getattr(first, kind)
         grant, loop = caller.get(), asyncio.get_running_loop()
         manifest = Manifest.from_message(header.manifest)
         grant.require(manifest.model, manifest.layer)
@@ -115,7 +115,7 @@ class Servicer(BankServiceServicer):
             while request := asyncio.run_coroutine_threadsafe(_next_request(context, pb.UploadRequest), loop).result():
                 if request.HasField("commit"):
                     return
-                yield wire.part_from_message(request, manifest.width)
+                yield wire.part_from_message(request, manifest.width, manifest.key_width)
             raise DamagedBank("the upload ended without a commit")
 
         options = list(header.tags), header.upload_id, grant.name, dict(header.expect)
@@ -284,10 +284,13 @@ class Servicer(BankServiceServicer):
 
 def _check_format(manifest: _Described, newest: int) -> _Described:
     """A Conflict, since a host that follows a tag takes that as a reason to keep the version that it has."""
-    if manifest.skills and newest < 2:
+    encoded = manifest.HasField("encoder") if isinstance(manifest, pb.Manifest) else bool(manifest.encoder)
+    if (encoded and newest < 3) or (manifest.skills and newest < 2):
+        has = "an encoder (format 3)" if encoded else "skills (format 2)"
+        applies, recipe = ("formats 1 and 2", "skills") if newest == 2 else ("format 1", "stepwise")
         raise Conflict(
-            f"bank {manifest.model}/{manifest.layer}/{manifest.name}:{manifest.version} has skills (format 2), and "
-            "this client can apply only format 1; upgrade rlc-bank on it, or use a bank built with --recipe stepwise"
+            f"bank {manifest.model}/{manifest.layer}/{manifest.name}:{manifest.version} has {has}, and this client "
+            f"can apply only {applies}; upgrade rlc-bank on it, or use a bank built with --recipe {recipe}"
         )
     return manifest
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from rlc_bank.stores.points import PointBlock
+from rlc_bank.stores.points import DIRECTION, VECTORS, PointBlock
 from rlc_proto.vectors import Floats
 
 Payload = dict[str, Any]
@@ -16,6 +16,16 @@ class Content:
 
     id: str
     width: int
+    key_width: int = 0
+    """Zero stands for `width`."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key_width", self.key_width or self.width)
+
+    @property
+    def widths(self) -> dict[str, int]:
+        """The width of each named vector."""
+        return {name: self.key_width if name in ("keys", DIRECTION) else self.width for name in VECTORS}
 
 
 class Store(Protocol):

@@ -1,6 +1,6 @@
 """Writes one version's shard, in a process of its own: Qdrant Edge holds the GIL, and lookups must not wait.
 
-Arguments: the service's process id, folder, width, vector names. Standard input: for each block, a JSON line
+Arguments: the service's process id, folder, vectors' widths as JSON. Standard input: for each block, a JSON line
 {"ids", "payloads", "vectors"} and then each listed vector's float32 rows; after the last block, an empty line.
 """
 
@@ -12,19 +12,21 @@ import sys
 import qdrant_edge as edge
 
 
-def write(folder: str, width: int, names: list[str]) -> None:
-    layout = {name: edge.EdgeVectorParams(width, edge.Distance.Dot, memory=edge.Memory.Cold) for name in names}
+def write(folder: str, widths: dict[str, int]) -> None:
+    layout = {
+        name: edge.EdgeVectorParams(size, edge.Distance.Dot, memory=edge.Memory.Cold) for name, size in widths.items()
+    }
     # No log ahead: the version is not in the catalog until this process has flushed and succeeded.
     shard = edge.EdgeShard.create(folder, edge.EdgeConfig(vectors=layout, wal_enabled=False, max_search_threads=1))
     source = sys.stdin.buffer
     while (line := source.readline()) != b"\n":
         block = json.loads(line)
-        size = 4 * width * len(block["ids"])
-        columns = {name: memoryview(source.read(size)).cast("f") for name in block["vectors"]}
+        size = 4 * len(block["ids"])
+        columns = {name: memoryview(source.read(size * widths[name])).cast("f") for name in block["vectors"]}
         points = []
         for row, (number, payload) in enumerate(zip(block["ids"], block["payloads"], strict=True)):
-            values = slice(row * width, (row + 1) * width)
-            points.append(edge.Point(number, {name: list(c[values]) for name, c in columns.items()}, payload))
+            vectors = {name: list(c[row * widths[name] : (row + 1) * widths[name]]) for name, c in columns.items()}
+            points.append(edge.Point(number, {**vectors}, payload))
         shard.update(edge.UpdateOperation.upsert_points(points))
     shard.flush()
     shard.close()
@@ -33,9 +35,9 @@ def write(folder: str, width: int, names: list[str]) -> None:
 def main() -> None:
     if sys.platform != "win32":
         os.nice(5)  # behind lookups, but not starved by them
-    service, folder, width, *names = sys.argv[1:]
+    service, folder, widths = sys.argv[1:]
     try:
-        write(folder, int(width), names)
+        write(folder, json.loads(widths))
     finally:
         if os.getppid() != int(service):  # it was killed, and its successor's sweep may have come too early
             shutil.rmtree(folder, ignore_errors=True)

@@ -15,7 +15,7 @@ import qdrant_edge as edge
 from filelock import FileLock, Timeout
 
 from rlc_bank.stores import Content, Payload
-from rlc_bank.stores.points import DIRECTION, VECTORS, PointBlock, point_id, record_of, record_payload
+from rlc_bank.stores.points import DIRECTION, PointBlock, point_id, record_of, record_payload
 from rlc_proto.errors import Conflict, DamagedBank, Exhausted, InvalidInput, RlcError, ServiceUnavailable, first_line
 from rlc_proto.vectors import Floats
 
@@ -103,7 +103,7 @@ class EmbeddedStore:
         self._require_space(0)
         command = [sys.executable, "-P", str(Path(__file__).with_name("edge_writer.py")), str(os.getpid())]
         writer = subprocess.Popen(
-            [*command, str(self._path(content)), str(content.width), *VECTORS],
+            [*command, str(self._path(content)), json.dumps(content.widths)],
             stdin=subprocess.PIPE,
             stderr=subprocess.PIPE,
             process_group=0,  # Ctrl-C at the terminal is for the service, which lets uploads finish

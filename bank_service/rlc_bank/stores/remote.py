@@ -18,7 +18,7 @@ from rlc_bank.stores import Content, Payload
 from rlc_bank.stores.bulk import Bulk, Point
 from rlc_bank.stores.nodes import Node, Nodes
 from rlc_bank.stores.nodes import connect as connect
-from rlc_bank.stores.points import DIRECTION, VECTORS, PointBlock, point_id, record_of, record_payload
+from rlc_bank.stores.points import DIRECTION, PointBlock, point_id, record_of, record_payload
 from rlc_bank.stores.refusals import TooMany
 from rlc_proto.address import check_name
 from rlc_proto.errors import RlcError, ServiceUnavailable
@@ -152,9 +152,12 @@ class RemoteStore:
         self._nodes.write(lambda node: _change(node.client.delete, self._catalog, selector))
 
     def write(self, content: Content, blocks: Iterable[PointBlock]) -> None:
-        vector = models.VectorParams(size=content.width, distance=models.Distance.DOT, on_disk=True)
+        vectors = {
+            name: models.VectorParams(size=size, distance=models.Distance.DOT, on_disk=True)
+            for name, size in content.widths.items()
+        }
         collection = self._collection(content)
-        self._ensure(collection, dict.fromkeys(VECTORS, vector), "content", self._layout.shards)
+        self._ensure(collection, vectors, "content", self._layout.shards)
 
         def send(points: Sequence[Point], node: Node) -> list[None]:
             if not points[0][1] or node.in_bulk(self._catalog, lambda bulk: bulk.upsert(collection, points)) is None:
@@ -218,7 +221,8 @@ class RemoteStore:
         self._nodes.close()
 
     def _collection(self, content: Content) -> str:
-        return f"{self._layout.prefix}_entries_{content.width}"
+        keys = f"_keys_{content.key_width}" if content.key_width != content.width else ""
+        return f"{self._layout.prefix}_entries_{content.width}{keys}"
 
     def _in_batches(self, kind: str, items: Sequence[_T], call: Callable[[Sequence[_T]], list[Any]]) -> list[Any]:
         results: list[Any] = []
