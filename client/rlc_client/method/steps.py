@@ -95,19 +95,22 @@ class Codec:
         listed = getattr(model, "stop_ids", configured if isinstance(configured, list) else [configured])
         self.stop_ids: list[int] = [token for token in (tokenizer.eos_token_id, *listed) if token is not None]
         self._has_newline: dict[int, bool] = {}
-        self._turns = Turns(self._spell, self.prompt, bool(tokenizer.chat_template))
+        self._turns = Turns(self.spell, self.prompt, bool(tokenizer.chat_template))
         self.template_args: dict[str, Any] = {}
         self._dated = "strftime_now(" in str(tokenizer.chat_template)
         self.thinks = form_of(str(tokenizer.chat_template))
         """The form of its reasoning, if it has any."""
         marks = [*self.thinks.marks, *["<|constrain|>"] * (self.thinks == HARMONY)] if self.thinks else []
         self._mark_ids = {token for mark in marks for token in self.encode(mark) if not self._shown([token])}
+        for mark in tool_calls.CALL_MARKS:
+            own = {token for token in self.encode(mark) if self.spell([token]) == mark and not self._shown([token])}
+            self._mark_ids |= own.difference(self.stop_ids)
 
     def with_args(self, template_args: Mapping[str, Any]) -> "Codec":
         """One that gives these to the chat template in every prompt. `today` is a date, or "now"."""
         other = copy.copy(self)
         other.template_args = dict(template_args)
-        other._turns = Turns(other._spell, other.prompt, bool(self.tokenizer.chat_template))
+        other._turns = Turns(other.spell, other.prompt, bool(self.tokenizer.chat_template))
         vars(other).pop("_empty_turn", None)
         other.prompt("?", "")
         return other
@@ -158,7 +161,7 @@ class Codec:
 
     def is_thinking(self, context: Sequence[int]) -> bool:
         """Whether a prompt ends by opening the model's reasoning."""
-        return self.thinks is not None and self._spell(context[-32:]).rstrip().endswith(self.thinks.marks[0])
+        return self.thinks is not None and self.spell(context[-32:]).rstrip().endswith(self.thinks.marks[0])
 
     def turn(self, text: str) -> list[int]:
         """The tokens of a well-formed turn that says `text` after a prompt of ours, to the one that ends it.
@@ -177,7 +180,7 @@ class Codec:
         opening, prompt = self._empty_turn[0], self.prompt("?", "")
         if self.is_thinking(prompt):
             opening = reasoning + form.closing
-        elif reasoning and not self._spell(prompt).rstrip().endswith(form.marks[1]):
+        elif reasoning and not self.spell(prompt).rstrip().endswith(form.marks[1]):
             opening = form.opening + reasoning + form.closing + "".join(form.others[:2])
         return ended(opening + content)
 
@@ -305,18 +308,19 @@ class Codec:
     def question_in(self, context: Sequence[int], system_prompt: str) -> str:
         return self.find_question(context, system_prompt).text
 
-    def _spell(self, ids: Sequence[int]) -> str:
+    def spell(self, ids: Sequence[int]) -> str:
+        """With all special tokens."""
         return str(self.tokenizer.decode(list(ids), clean_up_tokenization_spaces=False))
 
     def encode(self, text: str) -> list[int]:
         return list(self.tokenizer.encode(text, add_special_tokens=False))
 
     def decode(self, ids: Sequence[int]) -> str:
-        """Without special tokens, but for those that mark reasoning."""
+        """Without special tokens, but for those that mark reasoning or calls."""
         if self._mark_ids.isdisjoint(ids):
             return self._shown(ids)
         runs = groupby(ids, self._mark_ids.__contains__)
-        return "".join((self._spell if marks else self._shown)(list(run)) for marks, run in runs)
+        return "".join((self.spell if marks else self._shown)(list(run)) for marks, run in runs)
 
     def _shown(self, ids: Sequence[int]) -> str:
         return str(self.tokenizer.decode(list(ids), skip_special_tokens=True))

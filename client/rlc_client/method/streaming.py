@@ -7,15 +7,25 @@ from rlc_client.method.steps import Answer
 _UNFINISHED = "\N{REPLACEMENT CHARACTER}"
 
 
-class Spool:
-    """Holds back half a character, and whatever may become a stop string. No text from a stop string on is given."""
+def whole_characters(text: str) -> str:
+    """Without the half character that a token budget may have left at its end."""
+    return text.rstrip(_UNFINISHED)
 
-    def __init__(self, decode: Callable[[Sequence[int]], str], stop: Sequence[str] = ()) -> None:
+
+class Spool:
+    """Holds back half a character, and whatever may become a stop string. No text from a stop string on is given.
+
+    If the text continues an earlier one, `after` are that one's last tokens.
+    """
+
+    def __init__(
+        self, decode: Callable[[Sequence[int]], str], stop: Sequence[str] = (), after: Sequence[int] = ()
+    ) -> None:
         self.stopped = False
         self._decode = decode
         self._stop = [text for text in stop if text]
         # A token's text can depend on the one before, so the last tokens given out are decoded again with the new.
-        self._given: list[int] = []
+        self._given = [] if decode(after).endswith(_UNFINISHED) else list(after)
         self._new: list[int] = []
         self._held = ""
 
@@ -23,8 +33,9 @@ class Spool:
         self._new.append(token)
         return self._release(final=False)
 
-    def flush(self) -> str:
-        return self._release(final=True)
+    def flush(self, cut_off: bool = False) -> str:
+        text = self._release(final=True)
+        return whole_characters(text) if cut_off else text
 
     def _release(self, final: bool) -> str:
         if self.stopped:

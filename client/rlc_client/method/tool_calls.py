@@ -15,6 +15,13 @@ from rlc_client.method.conversation import Message, Tool
 
 CALL_OPENING, CALL_CLOSING = "<tool_call>", "</tool_call>"
 RESULT_OPENING, RESULT_CLOSING = "<tool_response>", "</tool_response>"
+CALL_MARKS = (
+    *(CALL_OPENING, CALL_CLOSING, "<arg_key>", "</arg_key>", "<arg_value>", "</arg_value>"),
+    *("<seed:tool_call>", "</seed:tool_call>", "<|tool_call_start|>", "<|tool_call_end|>", "<|tool_call|>"),
+    *("<|tool_call>", "<tool_call|>", '<|"|>', "<start_function_call>", "<end_function_call>", "<escape>"),
+    *("[TOOL_CALLS]", "[CALL_ID]", "[ARGS]"),
+)
+"""What models' own forms of calls are made of. Where these are special tokens, an answer's text keeps them."""
 
 _TOOLS = "You may call these tools:"
 _HOW = f'To call one, write {CALL_OPENING}{{"name": ..., "arguments": {{...}}}}{CALL_CLOSING}.'
