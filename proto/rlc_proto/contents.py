@@ -27,6 +27,7 @@ GUARD = np.dtype([("reach", "<f4"), ("numbers", "<u8")])
 """Where a taught entry answers: from this cosine on, and to questions with this digest of numbers, or to any for 0."""
 
 _ROW_OVERHEAD = 128
+_to_json = json.JSONEncoder(sort_keys=True).encode
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,15 @@ class Entries:
         """Consecutive parts of about BLOCK_BYTES each."""
         start, size, vector_bytes = 0, 0, 4 * self.keys.shape[1] + 8 * self.process.shape[1]
         for row, evidence in enumerate(self.evidence):
-            size += _ROW_OVERHEAD + vector_bytes + sum(len(text) for _, text in evidence)
+            size += _ROW_OVERHEAD + vector_bytes + sum(map(len, vars(evidence).values()))
             if size >= BLOCK_BYTES or row == len(self) - 1:
                 yield self.take(range(start, row + 1))
                 start, size = row + 1, 0
+
+
+def evidence_bytes(evidence: Evidence) -> bytes:
+    """What is hashed of it. Empty fields are left out, so that a field added to Evidence changes no existing hash."""
+    return _to_json({name: text for name, text in vars(evidence).items() if text}).encode()
 
 
 def guards_of(reach: ArrayLike, numbers: ArrayLike) -> NDArray[np.void]:
@@ -134,11 +140,12 @@ class Audit:
     def __init__(self, manifest: Manifest) -> None:
         self.entries = 0
         self._manifest = manifest
-        self._columns = {name: hashlib.sha256() for name in (*TENSORS, "evidence")}
+        self.columns = {name: hashlib.sha256() for name in (*TENSORS, "evidence")}
         self._skills = SkillReader(manifest)
         self._skill_column = hashlib.sha256(json.dumps([skill.shift for skill in manifest.skills]).encode())
         self._guard_column = hashlib.sha256()
         self._attachments: dict[str, Any] = {}
+        self._known_files: dict[str, str] = {}
 
     @property
     def metrics(self) -> list[Metric]:
@@ -147,52 +154,60 @@ class Audit:
 
     def add(self, part: Part) -> None:
         if isinstance(part, Piece):
-            self._attachments.setdefault(check_attachment_name(part.name), hashlib.sha256()).update(part.data)
-            if len(self._attachments) > MAX_ATTACHMENTS:
-                raise InvalidInput(f"a version may have {MAX_ATTACHMENTS} attachments at most")
+            self._attachments.setdefault(self._check_name(part.name), hashlib.sha256()).update(part.data)
             self._skills.add(part.name, part.data)
             return
-        manifest = self._manifest
-        if (highest := int(part.skills.max(initial=0))) >= max(1, len(self.metrics)):
-            raise InvalidInput(f"an entry belongs to skill {highest}, and the manifest lists {len(manifest.skills)}")
-        self._skill_column.update(part.skills.tobytes())
-        self._add_guards(part)
+        manifest, first = self._manifest, self.entries
+        self.count(part.skills, part.guards)
         if part.process.shape[1] != manifest.width:
             raise InvalidInput(f"the entries have width {part.process.shape[1]}, the manifest {manifest.width}")
         if part.keys.shape[1] != manifest.key_width:
             raise InvalidInput(f"the keys have width {part.keys.shape[1]}, the manifest {manifest.key_width}")
-        if self.entries + len(part) > manifest.entries:
-            raise DamagedBank(f"there are more entries than the {manifest.entries} that the manifest counts")
         for name in TENSORS:
             matrix = getattr(part, name)
-            check_rows(matrix, name, allow_zero=name != "keys", first_row=self.entries)
+            check_rows(matrix, name, allow_zero=name != "keys", first_row=first)
             with np.errstate(over="ignore"):
                 if manifest.dtype != "float32" and (matrix.astype(DTYPES[manifest.dtype]) != matrix).any():
                     raise InvalidInput(f"{name} hold values that {manifest.dtype} can't; set dtype to float32")
-            self._columns[name].update(pack(matrix))
-        for row, evidence in enumerate(part.evidence, self.entries):
-            if (size := sum(len(text.encode()) for _, text in evidence)) > MAX_EVIDENCE_BYTES:
+            self.columns[name].update(pack(matrix))
+        for row, evidence in enumerate(part.evidence, first):
+            if (size := sum(len(text.encode()) for text in vars(evidence).values())) > MAX_EVIDENCE_BYTES:
                 raise InvalidInput(f"the evidence of row {row} has {size} bytes; the limit is {MAX_EVIDENCE_BYTES}")
-            # Empty fields are left out, so that a field added to Evidence changes no existing hash.
-            fields = {name: text for name, text in evidence if text}
-            self._columns["evidence"].update(json.dumps(fields, sort_keys=True).encode())
-        self.entries += len(part)
+            self.columns["evidence"].update(evidence_bytes(evidence))
 
-    def _add_guards(self, part: Entries) -> None:
-        taught = np.array([skill.taught for skill in self._manifest.skills] or [False])[part.skills]
-        reach, numbers = part.guards["reach"], part.guards["numbers"]
+    def add_known_file(self, name: str, sha256: str, metric: Metric | None) -> None:
+        """Takes a whole attachment on trust, since it was checked in the same role in another version."""
+        self._known_files[self._check_name(name)] = sha256
+        self._skills.skip(name, metric)
+
+    def _check_name(self, name: str) -> str:
+        if len({name, *self._attachments, *self._known_files}) > MAX_ATTACHMENTS:
+            raise InvalidInput(f"a version may have {MAX_ATTACHMENTS} attachments at most")
+        return check_attachment_name(name)
+
+    def count(self, skills: NDArray[np.uint32], guards: NDArray[np.void]) -> None:
+        """Checks and hashes the next entries' skills and guards. The caller adds the rest of them to `columns`."""
+        manifest = self._manifest
+        if (highest := int(skills.max(initial=0))) >= max(1, len(self.metrics)):
+            raise InvalidInput(f"an entry belongs to skill {highest}, and the manifest lists {len(manifest.skills)}")
+        if self.entries + len(skills) > manifest.entries:
+            raise DamagedBank(f"there are more entries than the {manifest.entries} that the manifest counts")
+        taught = np.array([skill.taught for skill in manifest.skills] or [False])[skills]
+        reach, numbers = guards["reach"], guards["numbers"]
         for row in np.flatnonzero(~np.where(taught, (reach > 0) & (reach <= 1), (reach == 0) & (numbers == 0))):
             rule = "it must be above 0, and 1 at most" if taught[row] else "only a taught entry has that, or numbers"
             raise InvalidInput(f"row {self.entries + row} has the reach {reach[row]}; {rule}")
-        self._guard_column.update(part.guards.tobytes())
+        self._skill_column.update(skills.tobytes())
+        self._guard_column.update(guards.tobytes())
+        self.entries += len(skills)
 
     def digests(self) -> dict[str, Any]:
         """Of each part of the content so far. The content hash is the hash of these."""
         digests = {
             "width": self._manifest.width,
             "centre": hashlib.sha256(self._manifest.centre).hexdigest(),
-            "attachments": {name: digest.hexdigest() for name, digest in self._attachments.items()},
-            **{name: digest.hexdigest() for name, digest in self._columns.items()},
+            "attachments": {name: digest.hexdigest() for name, digest in self._attachments.items()} | self._known_files,
+            **{name: digest.hexdigest() for name, digest in self.columns.items()},
         }
         if self._manifest.skills:
             digests["skills"] = self._skill_column.hexdigest()
@@ -207,14 +222,14 @@ class Audit:
         """Whether these are the version's entries. `digests` stand in for its evidence and attachments."""
         audit = cls(manifest)
         for name in TENSORS:
-            audit._columns[name].update(np.ascontiguousarray(getattr(entries, name), "<f4").data)
+            audit.columns[name].update(np.ascontiguousarray(getattr(entries, name), "<f4").data)
         audit._skill_column.update(entries.skills.tobytes())
         audit._guard_column.update(entries.guards.tobytes())
         others = {name: digests.get(name) for name in ("evidence", "attachments")}
         plain = (manifest.skills or not entries.skills.any()) and (
             manifest.taught or not entries.guards.view(np.uint8).any()
         )
-        return bool(plain) and _hash_of(audit.digests() | others) == manifest.content_hash
+        return bool(plain) and hash_of(audit.digests() | others) == manifest.content_hash
 
     def finish(self) -> Manifest:
         """The manifest with its content hash and attachment names, if the content was whole."""
@@ -222,16 +237,17 @@ class Audit:
         if self.entries != manifest.entries:
             raise DamagedBank(f"the content ends after {self.entries} of {manifest.entries} entries")
         self._skills.finish()
-        content_hash = _hash_of(self.digests())
+        content_hash = hash_of(self.digests())
         if manifest.content_hash not in ("", content_hash):
             raise DamagedBank(
                 f"the content's hash is {content_hash[:12]}, but its manifest says {manifest.content_hash[:12]}: "
                 "it was damaged or edited (after an edit, clear the manifest's content_hash)"
             )
-        return manifest.replace(content_hash=content_hash, attachments=sorted(self._attachments))
+        return manifest.replace(content_hash=content_hash, attachments=sorted([*self._attachments, *self._known_files]))
 
 
-def _hash_of(digests: Mapping[str, Any]) -> str:
+def hash_of(digests: Mapping[str, Any]) -> str:
+    """The content hash, from the `Audit.digests` of a whole version."""
     return hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()
 
 

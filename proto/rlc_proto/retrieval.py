@@ -1,13 +1,13 @@
 """What a lookup means: cosine, a threshold on the best entry, top K, softmax aggregation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rlc_proto.contents import Contents, Entries
+from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest, Settings
 from rlc_proto.skills import Metric
@@ -23,6 +23,26 @@ TAUGHT_CANDIDATES = 32
 """Of each taught skill, only this many nearest entries may answer a query."""
 
 _ALONE = Settings(top_k=1, threshold=ALWAYS)
+
+
+Cosines = Callable[[NDArray[Any]], NDArray[Any]]
+"""Unit queries [n, width] -> their cosines with some entries' keys [n, entries]."""
+
+
+class Rows(Protocol):
+    """What a lookup reads of `Entries`. The three matrices need only give rows for an array of ids."""
+
+    @property
+    def keys(self) -> Any: ...
+    @property
+    def process(self) -> Any: ...
+    @property
+    def result(self) -> Any: ...
+    @property
+    def skills(self) -> NDArray[np.uint32]: ...
+    @property
+    def guards(self) -> NDArray[np.void]: ...
+    def __len__(self) -> int: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +108,7 @@ def aggregate(
     direction: NDArray[np.float64],
     ids: NDArray[np.intp],
     rows: NDArray[np.intp],
-    entries: Entries,
+    entries: Rows,
     centre: Floats | None,
     settings: Settings,
 ) -> Lookup:
@@ -104,7 +124,7 @@ def aggregate(
 
 
 def _weigh(
-    cosines: NDArray[np.floating], ids: NDArray[np.intp], rows: NDArray[np.intp], entries: Entries, settings: Settings
+    cosines: NDArray[np.floating], ids: NDArray[np.intp], rows: NDArray[np.intp], entries: Rows, settings: Settings
 ) -> Lookup:
     top = np.lexsort((ids, -cosines))[: settings.top_k]
     similarities = cosines[top].astype(np.float32)
@@ -117,15 +137,29 @@ def _weigh(
     return Lookup(best, Correction(process, result, tuple(ids[top].tolist()), tuple(similarities.tolist()), skill))
 
 
-class Index:
-    """Exact search over entries in memory: one matrix product for all the queries of a call."""
+def key_matrix(keys: Floats, rows: NDArray[np.intp], space: Metric | Floats | None) -> NDArray[Any]:
+    """The unit keys of these rows as columns, in a skill's metric or from a centre, for queries to be multiplied by."""
+    if isinstance(space, Metric):
+        matrix: NDArray[Any] = np.empty((len(rows), len(space.offset))).T
+    else:
+        matrix = np.empty((keys.shape[1], len(rows)), np.float32)
+    for start in range(0, len(rows), 256):  # in parts, to bound the float64 copy
+        part = keys[rows[start : start + 256]]
+        unit = skill_directions(part, space) if isinstance(space, Metric) else directions(part, space)
+        matrix[:, start : start + 256] = unit.T
+    return matrix
 
-    def __init__(self, entries: Entries, centre: Floats | None) -> None:
+
+class Index:
+    """Exact search over entries in memory: one matrix product for all the queries of a call.
+
+    Whoever has the `cosines` at hand already may give them.
+    """
+
+    def __init__(self, entries: Rows, centre: Floats | None, cosines: Cosines | None = None) -> None:
         self._entries = entries
         self._centre = centre
-        self._directions = np.empty(entries.keys.shape[::-1], np.float32)  # [width, entries]
-        for start in range(0, len(entries), 256):  # in parts, to bound the float64 copy
-            self._directions[:, start : start + 256] = directions(entries.keys[start : start + 256], centre).T
+        self._cosines: Cosines = cosines or key_matrix(entries.keys, np.arange(len(entries)), centre).__rmatmul__
 
     def lookup(
         self, queries: Floats, settings: Settings | Sequence[Settings], numbers: Sequence[int] = ()
@@ -135,7 +169,7 @@ class Index:
         if not len(entries):
             return [Lookup()] * len(queries)
         wanted = directions(queries, self._centre)
-        scores = wanted.astype(np.float32) @ self._directions
+        scores = self._cosines(wanted.astype(np.float32))
         found = []
         for direction, row, own in zip(wanted, scores, _for_each(settings, queries), strict=True):
             count = min(own.top_k + SPARE_CANDIDATES, len(entries))
@@ -151,24 +185,31 @@ def skill_directions(states: Floats, metric: Metric) -> NDArray[np.float64]:
 
 class _SkillKeys(NamedTuple):
     rows: NDArray[np.intp]
-    keys: NDArray[np.float64]
+    cosines: Cosines
     metric: Metric
     shift: float
 
     def scores(self, queries: Floats) -> Floats:
         """Rounded before they are ranked, so that equal keys tie in any batch, and the lower id wins."""
-        return (skill_directions(queries, self.metric) @ self.keys.T + self.shift).astype(np.float32)
+        scores: Floats = (self.cosines(skill_directions(queries, self.metric)) + self.shift).astype(np.float32)
+        return scores
 
 
 class SkillIndex:
     """Exact search over a version with skills. The skill that has the most similar entry answers, from its own.
 
     A similarity is the cosine in that skill's metric, plus its shift. A taught entry that reaches the query comes
-    before all that, and answers alone. `ids` number the rows, if they are not all.
+    before all that, and answers alone. `ids` number the rows, if they are not all. Whoever has the `cosines` of
+    each skill's rows at hand already may give them.
     """
 
     def __init__(
-        self, entries: Entries, manifest: Manifest, metrics: Sequence[Metric], ids: Sequence[int] | None = None
+        self,
+        entries: Rows,
+        manifest: Manifest,
+        metrics: Sequence[Metric],
+        ids: Sequence[int] | None = None,
+        cosines: Callable[[NDArray[np.intp]], Cosines] | None = None,
     ) -> None:
         self._entries = entries
         self._ids = np.arange(len(entries)) if ids is None else np.array(ids, np.intp)
@@ -176,9 +217,8 @@ class SkillIndex:
         self._taught: list[_SkillKeys] = []
         for number, (skill, metric) in enumerate(zip(manifest.skills, metrics, strict=True)):
             if len(rows := np.flatnonzero(entries.skills == number)):
-                parts = np.array_split(rows, len(rows) // 256 + 1)  # to bound the float64 copy
-                keys = np.concatenate([skill_directions(entries.keys[part], metric) for part in parts])
-                (self._taught if skill.taught else self._fitted).append(_SkillKeys(rows, keys, metric, skill.shift))
+                own = cosines(rows) if cosines else key_matrix(entries.keys, rows, metric).__rmatmul__
+                (self._taught if skill.taught else self._fitted).append(_SkillKeys(rows, own, metric, skill.shift))
 
     def lookup(
         self, queries: Floats, settings: Settings | Sequence[Settings], numbers: Sequence[int] = ()

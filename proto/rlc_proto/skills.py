@@ -122,16 +122,28 @@ class SkillReader:
         self._data: bytearray | None = None
 
     def add(self, name: str, data: bytes) -> None:
-        if name not in self._names:
+        if not self._begin(name):
             return
-        if self._data is not None and name != self._names[self._whole]:
-            self._close()
-        if self._names.index(name) != self._whole:
-            raise InvalidInput(f"attachment {name} is out of turn, or one before it is missing")
         self._data = self._data or bytearray()
         self._data += data
         if len(self._data) > MAX_SKILL_FILE_BYTES:
             raise InvalidInput(f"attachment {name} may have {MAX_SKILL_FILE_BYTES} bytes at most")
+
+    def skip(self, name: str, metric: Metric | None) -> None:
+        """Passes over a whole file that is known to be valid. If it is a metric's, that `metric` is given."""
+        if self._begin(name):
+            self._metrics += [metric] if metric else []
+            self._whole += 1
+
+    def _begin(self, name: str) -> bool:
+        """Returns whether this is a skill's file."""
+        if name not in self._names:
+            return False
+        if self._data is not None and name != self._names[self._whole]:
+            self._close()
+        if self._names.index(name) != self._whole:
+            raise InvalidInput(f"attachment {name} is out of turn, or one before it is missing")
+        return True
 
     def finish(self) -> list[Metric]:
         if self._data is not None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from rlc_proto.contents import TENSORS, Entries, Part, Piece, guards_of
+from rlc_proto.differences import Change, KeptEntries, KeptPiece
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Evidence
 from rlc_proto.retrieval import Correction, Lookup
@@ -26,8 +27,12 @@ def evidence_from_message(message: pb.Evidence) -> Evidence:
     return Evidence(**{name: getattr(message, name) for name in Evidence.model_fields})
 
 
-def part_fields(part: Part) -> dict[str, Any]:
+def part_fields(part: Change) -> dict[str, Any]:
     """The fields of an UploadRequest or DownloadResponse that carries `part`."""
+    if isinstance(part, KeptEntries):
+        return {"kept_entries": pb.KeptEntries(first=part.first, count=part.count, shift=part.shift)}
+    if isinstance(part, KeptPiece):
+        return {"kept_piece": pb.KeptPiece(name=part.name, digest=part.digest)}
     if isinstance(part, Piece):
         return {"attachment": pb.AttachmentPiece(name=part.name, data=part.data)}
     evidence = map(evidence_to_message, part.evidence)
@@ -52,6 +57,14 @@ def part_from_message(
     evidence = [evidence_from_message(item) for item in message.entries.evidence]
     guards = guards_of(message.entries.reach, message.entries.numbers)
     return Entries(keys, process, result, evidence, np.array(message.entries.skills, np.uint32), guards)
+
+
+def change_from_message(message: pb.UploadRequest, width: int, key_width: int) -> Change:
+    if message.HasField("kept_entries"):
+        return KeptEntries(message.kept_entries.first, message.kept_entries.count, message.kept_entries.shift)
+    if message.HasField("kept_piece"):
+        return KeptPiece(message.kept_piece.name, message.kept_piece.digest)
+    return part_from_message(message, width, key_width)
 
 
 def lookup_to_message(lookup: Lookup) -> pb.Lookup:

@@ -679,10 +679,18 @@ class UploadHeader(_message.Message):
     TAGS_FIELD_NUMBER: _builtins.int
     UPLOAD_ID_FIELD_NUMBER: _builtins.int
     EXPECT_FIELD_NUMBER: _builtins.int
+    BASE_FIELD_NUMBER: _builtins.int
+    BASE_HASH_FIELD_NUMBER: _builtins.int
     upload_id: _builtins.str
     """Up to 128 characters of the caller's choice. Uploads to one bank with the same id make one version, so
     a retry is safe; FAILED_PRECONDITION if their content differs. Empty: always a new version.
     """
+    base: _builtins.str
+    """The version that KeptEntries and KeptPiece refer to, as GetOutline gave it. Empty: the service takes the first
+    that exists of the manifest's parent, the holders of `tags` and the bank's latest version.
+    """
+    base_hash: _builtins.str
+    """The content hash of `base`. UNAVAILABLE if it is gone or has another: ask for an outline again, and retry."""
     @_builtins.property
     def manifest(self) -> Global___Manifest:
         """Describes what follows. Fields that the service sets are ignored."""
@@ -702,10 +710,12 @@ class UploadHeader(_message.Message):
         tags: _abc.Iterable[_builtins.str] | None = ...,
         upload_id: _builtins.str = ...,
         expect: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        base: _builtins.str = ...,
+        base_hash: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["manifest", b"manifest"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["expect", b"expect", "manifest", b"manifest", "tags", b"tags", "upload_id", b"upload_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["base", b"base", "base_hash", b"base_hash", "expect", b"expect", "manifest", b"manifest", "tags", b"tags", "upload_id", b"upload_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -723,6 +733,8 @@ class UploadRequest(_message.Message):
     COMMIT_FIELD_NUMBER: _builtins.int
     SKILLS_HEADER_FIELD_NUMBER: _builtins.int
     ENCODER_HEADER_FIELD_NUMBER: _builtins.int
+    KEPT_ENTRIES_FIELD_NUMBER: _builtins.int
+    KEPT_PIECE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def header(self) -> Global___UploadHeader:
         """First, and only once."""
@@ -749,6 +761,14 @@ class UploadRequest(_message.Message):
     def encoder_header(self) -> Global___UploadHeader:
         """In place of both, for a version with an encoder: a service that knows of none must refuse it."""
 
+    @_builtins.property
+    def kept_entries(self) -> Global___KeptEntries:
+        """The next entries, which the base has too."""
+
+    @_builtins.property
+    def kept_piece(self) -> Global___KeptPiece:
+        """The next piece of an attachment, which the base has too."""
+
     def __init__(
         self,
         *,
@@ -758,16 +778,168 @@ class UploadRequest(_message.Message):
         commit: Global___UploadCommit | None = ...,
         skills_header: Global___UploadHeader | None = ...,
         encoder_header: Global___UploadHeader | None = ...,
+        kept_entries: Global___KeptEntries | None = ...,
+        kept_piece: Global___KeptPiece | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "header", b"header", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "header", b"header", "kept_entries", b"kept_entries", "kept_piece", b"kept_piece", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "header", b"header", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "header", b"header", "kept_entries", b"kept_entries", "kept_piece", b"kept_piece", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "entries", "attachment", "commit", "skills_header", "encoder_header"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "entries", "attachment", "commit", "skills_header", "encoder_header", "kept_entries", "kept_piece"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 
 Global___UploadRequest: _TypeAlias = UploadRequest  # noqa: Y015
+
+@_typing.final
+class KeptEntries(_message.Message):
+    """Consecutive entries of an upload's base."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FIRST_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    SHIFT_FIELD_NUMBER: _builtins.int
+    first: _builtins.int
+    """The id of the first."""
+    count: _builtins.int
+    """How many there are."""
+    shift: _builtins.int
+    """Added to the number of each one's skill."""
+    def __init__(
+        self,
+        *,
+        first: _builtins.int = ...,
+        count: _builtins.int = ...,
+        shift: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "first", b"first", "shift", b"shift"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeptEntries: _TypeAlias = KeptEntries  # noqa: Y015
+
+@_typing.final
+class KeptPiece(_message.Message):
+    """A piece of any attachment of an upload's base."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    DIGEST_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The attachment that it belongs to in the new version."""
+    digest: _builtins.bytes
+    """Its digest in the base's outline."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        digest: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeptPiece: _TypeAlias = KeptPiece  # noqa: Y015
+
+@_typing.final
+class GetOutlineRequest(_message.Message):
+    """Asks for a version's digests, which docs/formats.md defines."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ADDRESSES_FIELD_NUMBER: _builtins.int
+    WIDTH_FIELD_NUMBER: _builtins.int
+    KEY_WIDTH_FIELD_NUMBER: _builtins.int
+    width: _builtins.int
+    """The width of its process and result vectors."""
+    key_width: _builtins.int
+    """The width of its keys."""
+    @_builtins.property
+    def addresses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Up to 8. The first that exists, has these widths and is not known to be damaged is meant; NOT_FOUND if none."""
+
+    def __init__(
+        self,
+        *,
+        addresses: _abc.Iterable[_builtins.str] | None = ...,
+        width: _builtins.int = ...,
+        key_width: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["addresses", b"addresses", "key_width", b"key_width", "width", b"width"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetOutlineRequest: _TypeAlias = GetOutlineRequest  # noqa: Y015
+
+@_typing.final
+class GetOutlineResponse(_message.Message):
+    """The next part of an outline."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class AttachmentsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.bytes
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.bytes = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    ADDRESS_FIELD_NUMBER: _builtins.int
+    CONTENT_HASH_FIELD_NUMBER: _builtins.int
+    DIGESTS_FIELD_NUMBER: _builtins.int
+    SKILLS_FIELD_NUMBER: _builtins.int
+    ATTACHMENTS_FIELD_NUMBER: _builtins.int
+    address: _builtins.str
+    """The full numbered address of the version that answered."""
+    content_hash: _builtins.str
+    """Its content hash."""
+    digests: _builtins.bytes
+    """16 bytes for each of the next entries."""
+    @_builtins.property
+    def skills(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The number of each of these entries' skill."""
+
+    @_builtins.property
+    def attachments(self) -> _containers.ScalarMap[_builtins.str, _builtins.bytes]:
+        """In the first message only: for each attachment, 16 bytes for each of its pieces."""
+
+    def __init__(
+        self,
+        *,
+        address: _builtins.str = ...,
+        content_hash: _builtins.str = ...,
+        digests: _builtins.bytes = ...,
+        skills: _abc.Iterable[_builtins.int] | None = ...,
+        attachments: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "attachments", b"attachments", "content_hash", b"content_hash", "digests", b"digests", "skills", b"skills"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetOutlineResponse: _TypeAlias = GetOutlineResponse  # noqa: Y015
 
 @_typing.final
 class UploadCommit(_message.Message):
@@ -971,19 +1143,25 @@ class DownloadRequest(_message.Message):
 
     ADDRESS_FIELD_NUMBER: _builtins.int
     FORMAT_FIELD_NUMBER: _builtins.int
+    IDS_FIELD_NUMBER: _builtins.int
     address: _builtins.str
     """The version."""
     format: _builtins.int
     """The newest format that the caller can read. Zero: 1."""
+    @_builtins.property
+    def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """If any are given, only these entries are sent, in this order, and no attachment."""
+
     def __init__(
         self,
         *,
         address: _builtins.str = ...,
         format: _builtins.int = ...,
+        ids: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "format", b"format"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "format", b"format", "ids", b"ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1131,21 +1309,27 @@ class GetEvidenceRequest(_message.Message):
 
     ADDRESS_FIELD_NUMBER: _builtins.int
     IDS_FIELD_NUMBER: _builtins.int
+    QUESTIONS_FIELD_NUMBER: _builtins.int
     address: _builtins.str
     """The version."""
     @_builtins.property
     def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Entry ids, each less than the entry count. Empty: all entries."""
 
+    @_builtins.property
+    def questions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """In place of `ids`: the entries that came from any of these questions, however they are spelt. Empty: no filter."""
+
     def __init__(
         self,
         *,
         address: _builtins.str = ...,
         ids: _abc.Iterable[_builtins.int] | None = ...,
+        questions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "ids", b"ids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "ids", b"ids", "questions", b"questions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1159,21 +1343,27 @@ class GetEvidenceResponse(_message.Message):
 
     ADDRESS_FIELD_NUMBER: _builtins.int
     EVIDENCE_FIELD_NUMBER: _builtins.int
+    IDS_FIELD_NUMBER: _builtins.int
     address: _builtins.str
     """The full numbered address of the version that answered."""
     @_builtins.property
     def evidence(self) -> _containers.RepeatedCompositeFieldContainer[Global___Evidence]:
         """In the order of the request's ids."""
 
+    @_builtins.property
+    def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The id of each one's entry."""
+
     def __init__(
         self,
         *,
         address: _builtins.str = ...,
         evidence: _abc.Iterable[Global___Evidence] | None = ...,
+        ids: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "evidence", b"evidence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "evidence", b"evidence", "ids", b"ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1563,3 +1753,73 @@ class DeleteVersionResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DeleteVersionResponse: _TypeAlias = DeleteVersionResponse  # noqa: Y015
+
+@_typing.final
+class EraseProblemsRequest(_message.Message):
+    """Erases problems' text."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BANK_FIELD_NUMBER: _builtins.int
+    QUESTIONS_FIELD_NUMBER: _builtins.int
+    FORCE_FIELD_NUMBER: _builtins.int
+    DRY_RUN_FIELD_NUMBER: _builtins.int
+    bank: _builtins.str
+    """The bank, without a version. Empty: every bank that the token sees."""
+    force: _builtins.bool
+    """Erase even if a tagged or latest version has the text. Its entries go on answering, and can't be forgotten later."""
+    dry_run: _builtins.bool
+    """Change nothing, and only tell which versions have the text."""
+    @_builtins.property
+    def questions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The problems' questions, however they are spelt. At least one."""
+
+    def __init__(
+        self,
+        *,
+        bank: _builtins.str = ...,
+        questions: _abc.Iterable[_builtins.str] | None = ...,
+        force: _builtins.bool = ...,
+        dry_run: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bank", b"bank", "dry_run", b"dry_run", "force", b"force", "questions", b"questions"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EraseProblemsRequest: _TypeAlias = EraseProblemsRequest  # noqa: Y015
+
+@_typing.final
+class EraseProblemsResponse(_message.Message):
+    """A version that had the text."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ADDRESS_FIELD_NUMBER: _builtins.int
+    ENTRIES_FIELD_NUMBER: _builtins.int
+    ERASED_FIELD_NUMBER: _builtins.int
+    CONTENT_HASH_FIELD_NUMBER: _builtins.int
+    address: _builtins.str
+    """Its full numbered address."""
+    entries: _builtins.int
+    """How many of its entries had it."""
+    erased: _builtins.bool
+    """False if it has the text still: in a dry run, or because it belongs to another bank than the one asked for."""
+    content_hash: _builtins.str
+    """Its content hash now."""
+    def __init__(
+        self,
+        *,
+        address: _builtins.str = ...,
+        entries: _builtins.int = ...,
+        erased: _builtins.bool = ...,
+        content_hash: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "content_hash", b"content_hash", "entries", b"entries", "erased", b"erased"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EraseProblemsResponse: _TypeAlias = EraseProblemsResponse  # noqa: Y015

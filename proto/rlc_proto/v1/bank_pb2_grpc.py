@@ -45,6 +45,11 @@ class BankServiceStub:
                 request_serializer=rlc__proto_dot_v1_dot_bank__pb2.UploadRequest.SerializeToString,
                 response_deserializer=rlc__proto_dot_v1_dot_bank__pb2.UploadResponse.FromString,
                 _registered_method=True)
+        self.GetOutline = channel.unary_stream(
+                '/rlc_proto.v1.BankService/GetOutline',
+                request_serializer=rlc__proto_dot_v1_dot_bank__pb2.GetOutlineRequest.SerializeToString,
+                response_deserializer=rlc__proto_dot_v1_dot_bank__pb2.GetOutlineResponse.FromString,
+                _registered_method=True)
         self.Share = channel.stream_unary(
                 '/rlc_proto.v1.BankService/Share',
                 request_serializer=rlc__proto_dot_v1_dot_bank__pb2.ShareRequest.SerializeToString,
@@ -100,6 +105,11 @@ class BankServiceStub:
                 request_serializer=rlc__proto_dot_v1_dot_bank__pb2.DeleteVersionRequest.SerializeToString,
                 response_deserializer=rlc__proto_dot_v1_dot_bank__pb2.DeleteVersionResponse.FromString,
                 _registered_method=True)
+        self.EraseProblems = channel.unary_stream(
+                '/rlc_proto.v1.BankService/EraseProblems',
+                request_serializer=rlc__proto_dot_v1_dot_bank__pb2.EraseProblemsRequest.SerializeToString,
+                response_deserializer=rlc__proto_dot_v1_dot_bank__pb2.EraseProblemsResponse.FromString,
+                _registered_method=True)
         self.SetEvaluation = channel.unary_unary(
                 '/rlc_proto.v1.BankService/SetEvaluation',
                 request_serializer=rlc__proto_dot_v1_dot_bank__pb2.SetEvaluationRequest.SerializeToString,
@@ -122,6 +132,14 @@ class BankServiceServicer:
     def Upload(self, request_iterator, context):
         """Stores a new version: a header, entries and attachments, then a commit. The version becomes visible once it
         is whole. DATA_LOSS without the commit, or if what arrived differs from the header's entry count or content hash.
+        What it has in common with its base is not stored again; UNAVAILABLE if the base is deleted meanwhile.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetOutline(self, request, context):
+        """Sends the digests of a version's entries and attachments, so that a caller can send or fetch only what differs.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -208,6 +226,15 @@ class BankServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def EraseProblems(self, request, context):
+        """Removes problems' text from the evidence of every version that has it, and sends each version as it is done.
+        Numbers, tags and lookups stay, and the content hash changes. After a failure, call it again to finish.
+        FAILED_PRECONDITION if a tagged or latest version has the text, unless forced.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SetEvaluation(self, request, context):
         """Records an evaluation on a version, in place of any earlier one. The version's content stays as it is.
         """
@@ -227,6 +254,11 @@ def add_BankServiceServicer_to_server(servicer, server):
                     servicer.Upload,
                     request_deserializer=rlc__proto_dot_v1_dot_bank__pb2.UploadRequest.FromString,
                     response_serializer=rlc__proto_dot_v1_dot_bank__pb2.UploadResponse.SerializeToString,
+            ),
+            'GetOutline': grpc.unary_stream_rpc_method_handler(
+                    servicer.GetOutline,
+                    request_deserializer=rlc__proto_dot_v1_dot_bank__pb2.GetOutlineRequest.FromString,
+                    response_serializer=rlc__proto_dot_v1_dot_bank__pb2.GetOutlineResponse.SerializeToString,
             ),
             'Share': grpc.stream_unary_rpc_method_handler(
                     servicer.Share,
@@ -282,6 +314,11 @@ def add_BankServiceServicer_to_server(servicer, server):
                     servicer.DeleteVersion,
                     request_deserializer=rlc__proto_dot_v1_dot_bank__pb2.DeleteVersionRequest.FromString,
                     response_serializer=rlc__proto_dot_v1_dot_bank__pb2.DeleteVersionResponse.SerializeToString,
+            ),
+            'EraseProblems': grpc.unary_stream_rpc_method_handler(
+                    servicer.EraseProblems,
+                    request_deserializer=rlc__proto_dot_v1_dot_bank__pb2.EraseProblemsRequest.FromString,
+                    response_serializer=rlc__proto_dot_v1_dot_bank__pb2.EraseProblemsResponse.SerializeToString,
             ),
             'SetEvaluation': grpc.unary_unary_rpc_method_handler(
                     servicer.SetEvaluation,
@@ -344,6 +381,33 @@ class BankService:
             '/rlc_proto.v1.BankService/Upload',
             rlc__proto_dot_v1_dot_bank__pb2.UploadRequest.SerializeToString,
             rlc__proto_dot_v1_dot_bank__pb2.UploadResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetOutline(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/rlc_proto.v1.BankService/GetOutline',
+            rlc__proto_dot_v1_dot_bank__pb2.GetOutlineRequest.SerializeToString,
+            rlc__proto_dot_v1_dot_bank__pb2.GetOutlineResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -641,6 +705,33 @@ class BankService:
             '/rlc_proto.v1.BankService/DeleteVersion',
             rlc__proto_dot_v1_dot_bank__pb2.DeleteVersionRequest.SerializeToString,
             rlc__proto_dot_v1_dot_bank__pb2.DeleteVersionResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def EraseProblems(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/rlc_proto.v1.BankService/EraseProblems',
+            rlc__proto_dot_v1_dot_bank__pb2.EraseProblemsRequest.SerializeToString,
+            rlc__proto_dot_v1_dot_bank__pb2.EraseProblemsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -57,7 +57,10 @@ class BankServiceStub:
     Upload: _grpc.StreamUnaryMultiCallable[_bank_pb2.UploadRequest, _bank_pb2.UploadResponse]
     """Stores a new version: a header, entries and attachments, then a commit. The version becomes visible once it
     is whole. DATA_LOSS without the commit, or if what arrived differs from the header's entry count or content hash.
+    What it has in common with its base is not stored again; UNAVAILABLE if the base is deleted meanwhile.
     """
+    GetOutline: _grpc.UnaryStreamMultiCallable[_bank_pb2.GetOutlineRequest, _bank_pb2.GetOutlineResponse]
+    """Sends the digests of a version's entries and attachments, so that a caller can send or fetch only what differs."""
     Share: _grpc.StreamUnaryMultiCallable[_bank_pb2.ShareRequest, _bank_pb2.ShareResponse]
     """Makes a version appear in another model's namespace. Without a map it holds the same content, which is not
     copied, and stays until its last version is deleted; INVALID_ARGUMENT if the widths differ. With a map, the
@@ -87,6 +90,11 @@ class BankServiceStub:
     """Deletes a version, and frees its space unless another shares it. Its number is never used again.
     FAILED_PRECONDITION while tagged.
     """
+    EraseProblems: _grpc.UnaryStreamMultiCallable[_bank_pb2.EraseProblemsRequest, _bank_pb2.EraseProblemsResponse]
+    """Removes problems' text from the evidence of every version that has it, and sends each version as it is done.
+    Numbers, tags and lookups stay, and the content hash changes. After a failure, call it again to finish.
+    FAILED_PRECONDITION if a tagged or latest version has the text, unless forced.
+    """
     SetEvaluation: _grpc.UnaryUnaryMultiCallable[_bank_pb2.SetEvaluationRequest, _bank_pb2.SetEvaluationResponse]
     """Records an evaluation on a version, in place of any earlier one. The version's content stays as it is."""
 
@@ -102,7 +110,10 @@ class BankServiceAsyncStub(BankServiceStub):
     Upload: _aio.StreamUnaryMultiCallable[_bank_pb2.UploadRequest, _bank_pb2.UploadResponse]  # type: ignore[assignment]
     """Stores a new version: a header, entries and attachments, then a commit. The version becomes visible once it
     is whole. DATA_LOSS without the commit, or if what arrived differs from the header's entry count or content hash.
+    What it has in common with its base is not stored again; UNAVAILABLE if the base is deleted meanwhile.
     """
+    GetOutline: _aio.UnaryStreamMultiCallable[_bank_pb2.GetOutlineRequest, _bank_pb2.GetOutlineResponse]  # type: ignore[assignment]
+    """Sends the digests of a version's entries and attachments, so that a caller can send or fetch only what differs."""
     Share: _aio.StreamUnaryMultiCallable[_bank_pb2.ShareRequest, _bank_pb2.ShareResponse]  # type: ignore[assignment]
     """Makes a version appear in another model's namespace. Without a map it holds the same content, which is not
     copied, and stays until its last version is deleted; INVALID_ARGUMENT if the widths differ. With a map, the
@@ -132,6 +143,11 @@ class BankServiceAsyncStub(BankServiceStub):
     """Deletes a version, and frees its space unless another shares it. Its number is never used again.
     FAILED_PRECONDITION while tagged.
     """
+    EraseProblems: _aio.UnaryStreamMultiCallable[_bank_pb2.EraseProblemsRequest, _bank_pb2.EraseProblemsResponse]  # type: ignore[assignment]
+    """Removes problems' text from the evidence of every version that has it, and sends each version as it is done.
+    Numbers, tags and lookups stay, and the content hash changes. After a failure, call it again to finish.
+    FAILED_PRECONDITION if a tagged or latest version has the text, unless forced.
+    """
     SetEvaluation: _aio.UnaryUnaryMultiCallable[_bank_pb2.SetEvaluationRequest, _bank_pb2.SetEvaluationResponse]  # type: ignore[assignment]
     """Records an evaluation on a version, in place of any earlier one. The version's content stays as it is."""
 
@@ -156,7 +172,16 @@ class BankServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_bank_pb2.UploadResponse, _abc.Awaitable[_bank_pb2.UploadResponse]]:
         """Stores a new version: a header, entries and attachments, then a commit. The version becomes visible once it
         is whole. DATA_LOSS without the commit, or if what arrived differs from the header's entry count or content hash.
+        What it has in common with its base is not stored again; UNAVAILABLE if the base is deleted meanwhile.
         """
+
+    @_abc_1.abstractmethod
+    def GetOutline(
+        self,
+        request: _bank_pb2.GetOutlineRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_bank_pb2.GetOutlineResponse], _abc.AsyncIterator[_bank_pb2.GetOutlineResponse]]:
+        """Sends the digests of a version's entries and attachments, so that a caller can send or fetch only what differs."""
 
     @_abc_1.abstractmethod
     def Share(
@@ -251,6 +276,17 @@ class BankServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_bank_pb2.DeleteVersionResponse, _abc.Awaitable[_bank_pb2.DeleteVersionResponse]]:
         """Deletes a version, and frees its space unless another shares it. Its number is never used again.
         FAILED_PRECONDITION while tagged.
+        """
+
+    @_abc_1.abstractmethod
+    def EraseProblems(
+        self,
+        request: _bank_pb2.EraseProblemsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_bank_pb2.EraseProblemsResponse], _abc.AsyncIterator[_bank_pb2.EraseProblemsResponse]]:
+        """Removes problems' text from the evidence of every version that has it, and sends each version as it is done.
+        Numbers, tags and lookups stay, and the content hash changes. After a failure, call it again to finish.
+        FAILED_PRECONDITION if a tagged or latest version has the text, unless forced.
         """
 
     @_abc_1.abstractmethod
