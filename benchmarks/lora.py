@@ -4,7 +4,7 @@ import json
 import math
 import random
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import takewhile
 
 import torch
@@ -13,28 +13,46 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
 from transformers import DynamicCache
 
-from rlc_builder.recipes.likelihood import fast_products
+from rlc_builder.lessons import Lesson, carve
+from rlc_builder.recipes.products import CastWeights
 from rlc_client.engines.transformers.loading import weights_digest
 from rlc_client.folders import cache_folder
+from rlc_client.method.corrector import Corrector
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
+from rlc_evaluator.runs import Runner, corrector_arm
 
 RANK, ALPHA, RATE, EPOCHS, BATCH = 16, 32, 5e-4, 3, 8
+RATES = 5e-4, 1.5e-3, 3e-3
 ROUND_EPOCHS, KNOWN = 10, 0.01
 
 
-def with_lora(plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str) -> tuple[Decoder, float]:
+def choose_rate(load: Callable[[], Decoder], runner: Runner, lessons: Sequence[Lesson], system_prompt: str) -> float:
+    """Of RATES, the one that gets most of a held-out 15% of the lessons right. Of equals, the nearest to the middle."""
+    training, held = carve(lessons)
+    right = {}
+    for rate in RATES:
+        adapted, _ = with_lora(load(), [(each.problem.question, each.text) for each in training], system_prompt, rate)
+        arm = corrector_arm("LoRA", Corrector.on(adapted, None, system_prompt=system_prompt))
+        right[rate] = sum(each.grade.correct for each in runner.run(arm, [each.problem for each in held]))
+        print(f"LoRA at {rate:g}: {right[rate]} of {len(held)} held-out training rows", flush=True)
+    return max(RATES, key=lambda rate: (right[rate], rate == RATES[1]))
+
+
+def with_lora(
+    plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str, rate: float
+) -> tuple[Decoder, float]:
     """`plain`'s model, changed in place to fit these (question, text), and the CPU seconds that its training took."""
     model = plain.anatomy.model
     rows = _rows(plain, lessons, system_prompt)
-    name = digest(weights_digest(model), rows, RANK, ALPHA, RATE, EPOCHS, BATCH)[:16]
+    name = digest(weights_digest(model), rows, RANK, ALPHA, rate, EPOCHS, BATCH)[:16]
     folder = cache_folder("lora") / name
     if (folder / "seconds.json").exists():
         adapted = PeftModel.from_pretrained(model, folder)
     else:
         started = time.process_time()
-        _train(adapted := _adapted(plain), rows, plain)
+        _train(adapted := _adapted(plain), rows, plain, rate)
         adapted.save_pretrained(folder, save_embedding_layers=False)
         (folder / "seconds.json").write_text(json.dumps(time.process_time() - started))
     return _merged(adapted, plain), json.loads((folder / "seconds.json").read_text())
@@ -44,7 +62,7 @@ def in_rounds(plain: Decoder, rounds: Sequence[Sequence[tuple[str, str]]], syste
     """`plain`'s model, changed in place by one adapter that is trained on each round's lessons until it knows them."""
     adapted = _adapted(plain)
     for lessons in rounds:
-        _train(adapted, _rows(plain, lessons, system_prompt), plain, ROUND_EPOCHS, KNOWN)
+        _train(adapted, _rows(plain, lessons, system_prompt), plain, RATE, ROUND_EPOCHS, KNOWN)
     return _merged(adapted, plain)
 
 
@@ -66,6 +84,7 @@ def _train(
     adapted: PeftModel,
     rows: Sequence[tuple[list[int], list[int]]],
     plain: Decoder,
+    rate: float,
     epochs: int = EPOCHS,
     enough: float = 0,
 ) -> None:
@@ -78,7 +97,9 @@ def _train(
     if plain.anatomy.device.type == "cpu":  # where the fused kernel's backward pass is slow in bfloat16
         core.set_attn_implementation("eager")
     weights = [each for each in adapted.parameters() if each.requires_grad]
-    optimiser, steps = torch.optim.AdamW(weights, RATE), epochs * math.ceil(len(rows) / BATCH)
+    optimiser, steps = torch.optim.AdamW(weights, rate, fused=True), epochs * math.ceil(len(rows) / BATCH)
+    frozen = (module for name, module in core.named_modules() if "lora_" not in name)
+    products = CastWeights(plain.anatomy, frozen)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: 1 - step / steps)
     with progress("Training LoRA", epochs * len(rows)) as bar:
         for epoch in range(epochs):
@@ -86,7 +107,9 @@ def _train(
             for start in range(0, len(order), BATCH):
                 batch = sorted(order[start : start + BATCH], key=lambda row: len(row[0]) + len(row[1]))
                 optimiser.zero_grad()
-                (loss := _loss(core, batch, plain)).backward()
+                with products.in_use():
+                    loss = _loss(core, batch, plain)
+                loss.backward()
                 worst = max(worst, loss.item())
                 torch.nn.utils.clip_grad_norm_(weights, 1.0)
                 optimiser.step()
@@ -102,14 +125,13 @@ def _loss(core: torch.nn.Module, rows: Sequence[tuple[list[int], list[int]]], pl
     columns = zip(*(prompt[:-1] for prompt, _ in rows), strict=False)
     device, shared = plain.anatomy.device, len(list(takewhile(lambda column: len(set(column)) == 1, columns)))
     wanted: list[torch.Tensor] = []
-    with fast_products(plain.anatomy):
-        start = core.base_model(torch.tensor([rows[0][0][:shared]], device=device), use_cache=True).cache
-        for half in filter(None, (rows[: BATCH // 2], rows[BATCH // 2 :])):  # apart, they need less padding
-            cache = DynamicCache()
-            for block, layer in enumerate(start.layers):
-                cache.update(*(each.expand(len(half), -1, -1, -1) for each in (layer.keys, layer.values)), block)
-            ids = pad_sequence([torch.tensor([*prompt[shared:], *text[:-1]]) for prompt, text in half], True)
-            states = core.base_model(ids.to(device), cache=cache).last_hidden_state
-            wanted += [row[len(p) - shared - 1 :][: len(text)] for row, (p, text) in zip(states, half, strict=True)]
-        logits = core.get_output_embeddings()(torch.cat(wanted))
+    start = core.base_model(torch.tensor([rows[0][0][:shared]], device=device), use_cache=True).cache
+    for half in filter(None, (rows[: BATCH // 2], rows[BATCH // 2 :])):  # apart, they need less padding
+        cache = DynamicCache()
+        for block, layer in enumerate(start.layers):
+            cache.update(*(each.expand(len(half), -1, -1, -1) for each in (layer.keys, layer.values)), block)
+        ids = pad_sequence([torch.tensor([*prompt[shared:], *text[:-1]]) for prompt, text in half], True)
+        states = core.base_model(ids.to(device), cache=cache).last_hidden_state
+        wanted += [row[len(p) - shared - 1 :][: len(text)] for row, (p, text) in zip(states, half, strict=True)]
+    logits = core.get_output_embeddings()(torch.cat(wanted))
     return cross_entropy(logits.float(), torch.tensor([token for _, text in rows for token in text], device=device))

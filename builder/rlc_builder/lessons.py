@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from rlc_builder.workshop import Workshop
+from rlc_client.encoders import encode
 from rlc_client.method.steps import Codec, Message
 from rlc_evaluator.journal import digest
 from rlc_evaluator.overlap import not_in_evidence
@@ -179,10 +180,12 @@ class Reader:
         return self.shop.team.sum(keys)
 
     def question_keys(self, readings: Sequence[Reading], layer: int, label: str = "") -> Tensor:
-        """[readings, width]: the mean state of each one's question.
+        """[readings, key width]: the encoder's vector of each one's question, or without one its mean state.
 
         With a `label`, nothing else is wanted of these readings, so their states are not kept.
         """
+        if self.shop.encoder:
+            return self.encoded([reading.lesson.problem.question for reading in readings])
         team, scratch, rows = self.shop.team, self.shop.scratch, {reading: n for n, reading in enumerate(readings)}
         own, keys = team.mine(readings), torch.zeros(len(readings), self.shop.decoder.anatomy.width)
         name = digest("questions", self.shop.weights, [(reading.ids, reading.question) for reading in own], layer)
@@ -197,6 +200,16 @@ class Reader:
         if label:
             scratch.put(name, {"keys": keys[team.rank :: team.size]})
         return team.sum(keys)
+
+    def encoded(self, texts: Sequence[str]) -> Tensor:
+        """[texts, key width]. Every rank gets the same, to the bit."""
+        shop = self.shop
+        assert shop.encoder
+        if (name := digest("encoded", shop.encoder.checksum, texts, shop.team.size)) not in shop.scratch:
+            shop.scratch.put(name, {"keys": torch.from_numpy(encode(shop.encoder, shop.team.mine(texts)))})
+        keys = torch.zeros(len(texts), shop.key_width)
+        keys[shop.team.rank :: shop.team.size] = shop.scratch.get(name)["keys"]
+        return shop.team.sum(keys)
 
     def _each(self, readings: Sequence[Reading], layer: int, keep: bool = True) -> Iterator[tuple[Reading, Tensor]]:
         """In any order: from the scratch folder, or else from the model."""

@@ -17,7 +17,7 @@ from rlc_client.method.steps import SYSTEM_PROMPT
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Runner, corrector_arm
 from rlc_evaluator.tasks import Task
-from rlc_proto.manifest import Manifest
+from rlc_proto.manifest import Encoder, Manifest
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Workshop:
     team: Team = field(default_factory=Team)
     guidance: Literal["before", "after"] = "before"
     """Where a teacher's note goes, relative to the accepted steps."""
+    encoder: Encoder | None = None
+    """With one, keys are its vectors, and a correction covers the whole turn. Without, keys are the model's states."""
 
     @cached_property
     def weights(self) -> str:
@@ -42,13 +44,17 @@ class Workshop:
     def task(self) -> Task:
         return self.runner.task or Task()
 
+    @property
+    def key_width(self) -> int:
+        return self.encoder.width if self.encoder else self.decoder.anatomy.width
+
     def for_task(self, task: Task) -> "Workshop":
         """Unless it has been given one."""
         return self if self.runner.task else replace(self, runner=replace(self.runner, task=task))
 
     def after(self, parent: Manifest) -> "Workshop":
-        """With that version's task and template arguments, unless it has been given its own."""
-        return replace(self.for_task(Task.stored(parent)), decoder=self.decoder.under(parent))
+        """With that version's encoder. Also with its task and template arguments, unless it has been given its own."""
+        return replace(self.for_task(Task.stored(parent)), decoder=self.decoder.under(parent), encoder=parent.encoder)
 
     def corrector(self, bank: Bank | None) -> Corrector:
         return Corrector.on(self.decoder, bank, system_prompt=self.system_prompt, use_router=False, strict=True)
@@ -60,14 +66,15 @@ class Workshop:
 
     def manifest(self, layer: int, **fields: Any) -> Manifest:
         anatomy = self.decoder.anatomy
-        return Manifest.of(
+        manifest = Manifest.of(
             model=model_name(anatomy.model),
             num_layers=anatomy.num_layers,
             layer=layer,
             width=anatomy.width,
             system_prompt=self.system_prompt,
             template_args=self.decoder.codec.stored_args,
-            probe=take_probe(self.decoder, layer),
+            encoder=self.encoder,
             task=str(self.task),
             **fields,
         )
+        return manifest.replace(probe=take_probe(self.decoder, manifest.probe_layer))

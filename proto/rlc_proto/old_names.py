@@ -39,6 +39,7 @@ MOVED: dict[str, dict[str, str]] = {
         "trial": "engines.transformers.trial",
         "models": "engines.models engines.transformers.loading",
         "demo_model": "engines.demo",
+        "method.course": "method.request_state",
         "host.engine": "host.loop",
     },
     "rlc_evaluator": {"extraction": "answers.values", "matching": "answers.words", "symbolic": "answers.symbolic"},

@@ -9,7 +9,7 @@ import pytest
 
 from rlc_client import LocalBank, load_model
 from rlc_proto.bankfile import write_bank_file
-from tests.support.banks import random_bank, with_skills
+from tests.support.banks import encoded_bank, random_bank, with_skills
 from tests.support.commands import ROOT
 
 ENGINE = os.environ["TEST_ENGINE"]
@@ -45,6 +45,10 @@ def stepwise(layer=2, threshold=-1, **fields):
 
 def skilled(layer=2):
     return with_skills(stepwise(layer))
+
+
+def encoded(questions=QUESTIONS[:3]):
+    return encoded_bank(stepwise(0), questions)
 
 
 def as_steps(answer):

@@ -4,12 +4,24 @@ import pytest
 
 from rlc_client import Corrector
 from rlc_client.method.batch import Batch
-from rlc_client.method.corrections import Pass
+from rlc_client.method.corrections import CallEdits
 from rlc_client.method.decoder import Decoder, Job
-from tests.engines.support import BUDGET, CHUNK, CRAMPED, ENGINE, QUESTIONS, as_steps, only_on, skilled, stepwise
+from tests.engines.support import (
+    BUDGET,
+    CHUNK,
+    CRAMPED,
+    ENGINE,
+    QUESTIONS,
+    as_steps,
+    encoded,
+    only_on,
+    skilled,
+    stepwise,
+)
 
 SOMETIMES = stepwise(threshold=0.19)
 BANKS = {"stepwise": SOMETIMES, "skills": skilled(), "first block": stepwise(0), "last block": skilled(5)}
+BANKS["encoder"] = encoded()
 NEVER = stepwise(threshold=2)
 LONG = "Ada has nine pears and eats two. Tom brings her four more, and takes one home. How many has she now?"
 
@@ -48,44 +60,50 @@ def test_tokens_are_the_naive_loops_alone_batched_and_with_refills(setup, publis
         expected = naive(BANKS[kind], prompts_of(corrector, QUESTIONS))
         assert list(map(as_steps, corrector.solve(QUESTIONS, BUDGET))) == expected
     assert max(sum(ids is not None for _, ids in steps) for steps in expected) >= 3
+    assert kind != "encoder" or [steps[0][1] is None for steps in expected] == [False, False, False, True]
     assert kind != "stepwise" or {ids is None for steps in expected for _, ids in steps[1:]} == {True, False}
 
 
 def test_requests_that_share_a_prompt_but_not_a_bank_never_see_each_others_corrections(setup, publish):
     pair, naive, _ = setup
-    decoder, contents = Decoder(*pair), [stepwise(1), NEVER, skilled(), stepwise(3)]
+    decoder, contents = (
+        Decoder(*pair),
+        [stepwise(1), encoded([LONG]), NEVER, skilled(), encoded(["?", LONG]), stepwise(3)],
+    )
     correctors = [Corrector.on(decoder, publish(each), strict=True) for each in contents]
     jobs = [corrector.job(LONG, BUDGET, "Be brief.") for corrector in correctors]
     expected = [naive(each, [jobs[0].context])[0] for each in contents]
     assert len({str(steps) for steps in expected}) == len(contents)
-    for size in (4, 1):  # side by side, and each after the other has left its cache behind
+    for size in (6, 1):  # side by side, and each after the other has left its cache behind
         batch, outcomes = decoder.batch(size), []
         for job, corrector in zip(jobs, correctors, strict=True):
-            batch.add(job, corrector.advisor().steering)
+            advisor = corrector.advisor()
+            advisor.expect(batch.add(job, advisor.steering), LONG)
         while batch:
             outcomes += batch.advance()
         assert [as_steps(outcome.answer) for outcome in sorted(outcomes)] == expected
 
 
-def test_a_prompt_that_repeats_a_corrected_answer_is_read_clean(setup, publish):
+@pytest.mark.parametrize("kind", ["stepwise", "encoder"])
+def test_a_prompt_that_repeats_a_corrected_answer_is_read_clean(setup, publish, kind):
     """One long step, so that whole blocks of the cache are still corrected when the answer ends."""
     pair, naive, _ = setup
-    corrector = Corrector(*pair, publish(stepwise(0)), strict=True)
-    corrector.decoder.codec.ends_step, corrector.decoder.codec.stop_ids = lambda _: False, []
     questions = [f"Again: {LONG[:60]}"]
+    corrector = Corrector(*pair, publish(encoded(questions) if kind == "encoder" else stepwise(0)), strict=True)
+    corrector.decoder.codec.ends_step, corrector.decoder.codec.stop_ids = lambda _: False, []
     prompt = prompts_of(corrector, questions)[0] + corrector.solve(questions, 70)[0].token_ids
     plain = Decoder(*pair)
     (outcome,) = plain.run([Job(prompt, BUDGET)])
     assert [as_steps(outcome.answer)] == naive(NEVER, [prompt])
 
 
-@pytest.mark.parametrize("kind", ["stepwise", "skills"])
+@pytest.mark.parametrize("kind", ["stepwise", "skills", "encoder"])
 def test_a_cramped_engine_reads_in_chunks_and_preempts(setup, publish, monkeypatch, kind):
     pair, naive, options = setup
     if not CRAMPED.items() <= options.items():
         pytest.skip("it has room")
     corrector, calls, preempted = Corrector(*pair, publish(BANKS[kind]), strict=True), [], []
-    begin, admit = Pass.__init__, Batch._admit
+    begin, admit = CallEdits.__init__, Batch._admit
 
     def counted(self, stretches, *rest):
         calls.append(sum(stretch.length for stretch in stretches))
@@ -97,7 +115,7 @@ def test_a_cramped_engine_reads_in_chunks_and_preempts(setup, publish, monkeypat
         if ENGINE == "vllm":
             preempted.extend(each for each in pair[0].core.scheduler.waiting if each.num_output_tokens)
 
-    monkeypatch.setattr(Pass, "__init__", counted)
+    monkeypatch.setattr(CallEdits, "__init__", counted)
     monkeypatch.setattr(Batch, "_admit", watched)
     questions = QUESTIONS * 2
     expected = naive(BANKS[kind], prompts_of(corrector, QUESTIONS)) * 2

@@ -45,6 +45,15 @@ def turn_bank(bank, encoder=None, shifts=(0, -0.05), rank=5, seed=0):
     return with_skills(keyed, shifts, rank, seed)
 
 
+def encoded_bank(bank, questions, threshold=0.9):
+    """Format 3 with the real default encoder. It steps in on these questions, and on no others."""
+    from rlc_client.encoders.loading import ENGLISH, load_encoder
+
+    bank = turn_bank(bank, ENGLISH, rank=64)
+    bank.entries.keys[: len(questions)] = load_encoder(ENGLISH).encode(questions)
+    return bank.derive(settings=bank.manifest.settings.replace(threshold=threshold))
+
+
 def with_taught(bank, questions, reach=0.7, seed=0):
     """Its last skill is a taught one, with an entry for each question and, for each None, one tied to no numbers."""
     rng, skills = np.random.default_rng(seed), bank.manifest.skills

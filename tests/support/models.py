@@ -11,6 +11,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 from rlc_builder.workshop import Workshop
+from rlc_client.encoders import encode
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.runs import Runner
@@ -131,13 +132,16 @@ def corrected_logits(model, block, ids, boundary, process, result):
 
 
 @torch.no_grad()
-def skilled_logits(model, blocks, ids, boundary, terms, values, strengths):
-    """As `corrected_logits`, with a skill's `terms` at each of `blocks`, the first of which is the bank's layer."""
+def skilled_logits(model, blocks, ids, boundary, terms, values, strengths, first=None):
+    """As `corrected_logits`, with a skill's `terms` at each of `blocks`, the first of which is the bank's layer.
+
+    Process begins at position `first`, if that is given.
+    """
 
     def hook(block):
         def add(_module, _inputs, output):
             states = state_in(output)
-            for role, tokens in enumerate((slice(boundary - 1, boundary), slice(boundary, None))):
+            for role, tokens in enumerate((slice(first or boundary - 1, boundary), slice(boundary, None))):
                 fixed = terms["gain"][block, role] * torch.as_tensor(values[role]) + terms["bias"][block, role]
                 added = fixed + states[tokens].float() @ terms["down"][block] @ terms["up"][block]
                 states[tokens] += (strengths[role] * terms["scale"][role] * added).to(states.dtype)
@@ -180,8 +184,11 @@ def naive_steps(model, tokenizer, bank, question, max_new_tokens, blocks=None, g
         if bank.manifest.skills:
             turn = newest_question(tokenizer, list(prompt))
             query, asked = states[turn].mean(dim=0), tokenizer.decode(prompt[turn])
+        span = len(context), None
+        if bank.manifest.encoder:  # no step begins anew: the prompt's newest turn and the whole answer are corrected
+            query, span = torch.from_numpy(encode(bank.manifest.encoder, [asked])[0]), (len(prompt), turn.start)
         hit = formula(bank, query.numpy(), settings.top_k, settings.threshold, settings.temperature, asked)
-        ids, process, result = hit or (None, np.zeros(len(query)), np.zeros(len(query)))
+        ids, process, result = hit or (None, *np.zeros((2, bank.manifest.width)))
         additions, step, read = (settings.alpha_process * process, settings.alpha_result * result), [], []
         while len(context + step) < end and len(step) < 512 and tokenizer.eos_token_id not in step:
             written = context + step
@@ -190,7 +197,7 @@ def naive_steps(model, tokenizer, bank, question, max_new_tokens, blocks=None, g
                 if hit and bank.manifest.skills:
                     terms = load(bank.attachments[terms_name(bank.entries.skills[ids[0]])])
                     strengths = settings.alpha_process, settings.alpha_result
-                    logits = skilled_logits(model, [block, *above], read, len(context), terms, hit[1:], strengths)
+                    logits = skilled_logits(model, [block, *above], read, span[0], terms, hit[1:], strengths, span[1])
                 else:
                     logits = corrected_logits(model, block, read, len(context), *additions)
             step.append(int(logits[len(written) - 1].argmax()))

@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 
 from rlc_client.banks.connection import Connection
 from rlc_client.banks.replicas import Replicas
+from rlc_client.encoders import encode
 from rlc_proto import wire
 from rlc_proto.contents import Audit, Contents, Part
+from rlc_proto.errors import InvalidInput
 from rlc_proto.limits import MAX_QUERY_BYTES, MAX_QUERY_ROWS
 from rlc_proto.manifest import FORMAT, Evidence, Manifest, Settings
 from rlc_proto.numbers import numbers_digest
 from rlc_proto.retrieval import Correction, Lookup, check_numbers, check_queries, index_of
 from rlc_proto.v1 import bank_pb2 as pb
-from rlc_proto.vectors import pack
+from rlc_proto.vectors import Floats, pack
 
 
 class Bank(ABC):
@@ -42,6 +44,12 @@ class Bank(ABC):
         """
         settings = self.manifest.settings.override(top_k=top_k, threshold=threshold, temperature=temperature)
         return [lookup.correction for lookup in self.ask(queries, settings, questions)]
+
+    def encode(self, texts: Sequence[str]) -> Floats:
+        """The queries [texts, key width] of these messages, for a version whose keys come from an encoder."""
+        if not self.manifest.encoder:
+            raise InvalidInput(f"bank {self.address} has no encoder: its queries are a model's states")
+        return encode(self.manifest.encoder, texts)
 
     def ask(self, queries: ArrayLike, settings: Settings, questions: Sequence[str]) -> list[Lookup]:
         """`lookup`, with the digests of the questions' numbers if this version has use for them."""

@@ -64,7 +64,8 @@ class SlotRunner(Runner):
 
     def hold(self, row: Row) -> None:
         """Called once it has been read: the next row in its slot may begin as its prompt does."""
-        if len(self.held.get(row.slot, ())) < (clean := len(row.job.context) - 1):
+        clean = min(len(row.job.context) - 1, row.track.plan.first) if row.track else len(row.job.context) - 1
+        if len(self.held.get(row.slot, ())) < clean:
             self.held[row.slot] = row.ids[:clean]
 
 

@@ -41,7 +41,10 @@ class Advisor:
     @property
     def steering(self) -> Steering | None:
         strengths = self._settings.alpha_process, self._settings.alpha_result
-        return Steering(self.bank.manifest.layer, self._lookup, *strengths, self._skills) if self.bank else None
+        if not self.bank:
+            return None
+        encode = self._encode if self.bank.manifest.encoder else None
+        return Steering(self.bank.manifest.layer, self._lookup, *strengths, self._skills, encode=encode)
 
     def expect(self, job: int, question: Question, context: Sequence[int] = ()) -> None:
         self._asked[job] = as_messages(question)[-1]["content"], context
@@ -54,6 +57,10 @@ class Advisor:
         if self._hit_rate and (probability is None or probability >= THRESHOLD):
             self._hit_rate.record(outcome.answer, *asked)
         return dataclasses.replace(outcome.answer, bank_probability=probability)
+
+    def _encode(self, jobs: list[int]) -> Floats:
+        assert self.bank
+        return self.bank.encode([self._turns[job] for job in jobs])
 
     def _lookup(self, jobs: list[int], queries: Floats) -> list[Lookup]:
         assert self.bank

@@ -26,11 +26,11 @@ class Arrays:
         return np.concatenate(parts)
 
     def take(self, hidden: Array, rows: Array) -> Array:
-        """A copy of these rows of a block's output, in float32."""
+        """These rows of a block's output, in float32. `rows` is an array, which gives a copy, or a slice."""
         return hidden[rows]
 
     def add(self, hidden: Array, rows: Array, added: Array) -> Array:
-        """The output with `added` on these rows. It may be changed in place."""
+        """The output with `added`, a vector or one for each, on these rows. It may be changed in place."""
         hidden[rows] += added
         return hidden
 

@@ -1,18 +1,19 @@
 """The one decoding loop, for solving, serving, building and evaluating: batched, and corrected step by step.
 
-Its output equals that of a loop which prefills a clean context before every step. It decides who runs, where steps
-and answers end, and when the bank is asked. A runner does the computing.
+Its output equals that of a loop with no cache. It decides who runs, where steps and answers end, and when the bank is
+asked. A runner does the computing.
 """
 
 import logging
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 from rlc_client.method.arrays import Array
-from rlc_client.method.course import Course
 from rlc_client.method.engine import Row, Runner, check_context
 from rlc_client.method.jobs import Job, Outcome, Steering
+from rlc_client.method.request_state import RequestState, look_up_waiting
 from rlc_client.method.steps import Answer, Codec, Step
 from rlc_proto.errors import OUT_OF_MEMORY, is_out_of_memory
 from rlc_proto.retrieval import Lookup
@@ -70,9 +71,9 @@ class Batch:
         check_context(len(job.context), self._runner.context_limit, bool(job.max_new_tokens))
         course = None
         if steering and job.max_new_tokens:
-            once = steering.skills or steering.by_question
+            once = steering.skills or steering.by_question or steering.encode
             question = (job.question or self._codec.find_question(job.context).tokens) if once else None
-            course = Course(self._added, steering, len(job.context), question)
+            course = RequestState(self._added, steering, len(job.context), question)
         self._waiting.append(Row(self._added, job, course, list(job.context), finished=not job.max_new_tokens))
         self._added += 1
         return self._added - 1
@@ -134,7 +135,9 @@ class Batch:
         while self._waiting and len(runner.rows) < self._size and room > 0:
             if bounded and runner.rows and not runner.holds([*runner.rows, self._waiting[0]]):
                 return
-            runner.admit(row := self._waiting[0])
+            if (row := self._waiting[0]).course and row.course.waiting:
+                look_up_waiting([each.course for each in islice(self._waiting, self._size) if each.course])
+            runner.admit(row)
             self._waiting.popleft()
             room -= len(row.ids) - row.fed
 
@@ -147,17 +150,14 @@ class Batch:
             stopped = token in self._codec.stop_ids and not row.job.ignore_eos
             row.finished = spent or stopped or len(row.steps) == row.job.max_steps
             if course := row.track:
-                row.stale = course.plan.start if course.plan.addition else None
+                row.stale = course.stale_from
                 (course.end if row.finished else course.begin_step)(len(row.ids))
         if row.job.on_token:
             row.job.on_token(token)
 
     def _close_step(self, row: Row) -> None:
         found = row.course.found if row.course else Lookup()
-        hit = found.correction
-        ids, similarities = (hit.ids, hit.similarities) if hit else ((), ())
-        text = self._codec.decode(row.step)
-        row.steps.append(Step(text, row.step, found.best_similarity, ids, similarities, found.unavailable))
+        row.steps.append(step_of(self._codec.decode(row.step), row.step, found))
         row.step = []
 
     def _spent(self, row: Row) -> bool:
@@ -172,6 +172,11 @@ class Batch:
         thinking = self._codec.is_thinking(row.job.context)
         answer = Answer(self._codec.decode(written), written, row.steps, cut_off, began_thinking=thinking)
         return Outcome(row.number, answer, self._runner.recorded(row))
+
+
+def step_of(text: str, tokens: list[int], found: Lookup) -> Step:
+    ids, similarities = (hit.ids, hit.similarities) if (hit := found.correction) else ((), ())
+    return Step(text, tokens, found.best_similarity, ids, similarities, found.unavailable)
 
 
 def common_beginning(contexts: Sequence[Sequence[int]]) -> list[int]:

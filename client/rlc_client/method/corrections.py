@@ -41,6 +41,7 @@ class Plan(NamedTuple):
 
     While `wanted` names positions (first, end), the bank has yet to be asked, with their mean state.
     States at `layer` are kept from position `keep` on. A `deep` plan may add to every block from `layer` on.
+    A plan for the `whole_turn` is the row's only one. It keeps no states, and process begins at `keep` already.
     """
 
     layer: int
@@ -49,6 +50,12 @@ class Plan(NamedTuple):
     keep: int
     wanted: tuple[int, int] | None = None
     addition: Addition | None = None
+    whole_turn: bool = False
+
+    @property
+    def first(self) -> int:
+        """The first position that it corrects."""
+        return self.keep if self.whole_turn else self.start
 
 
 class Track:
@@ -76,17 +83,20 @@ class Stretch(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """Tokens that get the same terms: their `rows` in the call, and which of the `offsets` each one `picks`."""
+    """Tokens that get the same terms: their `rows` in the call, and which of the `offsets` each one `picks`.
+
+    Rows side by side are a slice, and a pick or a strength that all have is a number, since that saves operations.
+    """
 
     layer: int
     shared: SharedTerms | None
     offsets: Array
-    rows: Constant
-    picks: Constant
-    strengths: Constant
+    rows: Constant | slice
+    picks: Constant | int
+    strengths: Constant | float
 
 
-class Pass:
+class CallEdits:
     """An engine puts the output of each of `blocks` through `edit`, and calls `check` at the end.
 
     With `ask`, a row that wants a lookup gets it, and its answer, in this call. Blocks up to the layer never see
@@ -119,23 +129,28 @@ class Pass:
         arrays = self._arrays
         self._seen.append(block)
         if block in self._places:
-            self._read(block, hidden)
+            if self.rows_read(block):
+                self._read(block, hidden)
             self._groups += self._group(block, hidden)
-        for group in self._groups:
-            low_rank = group.shared.low_rank.get(block - group.layer) if group.shared else None
-            if low_rank or block == group.layer:
-                rows, picks = group.rows.beside(hidden, arrays), group.picks.beside(group.offsets, arrays)
-                added = group.offsets[picks, block - group.layer]
+        for layer, shared, offsets, rows, picks, strengths in self._groups:
+            low_rank = shared.low_rank.get(block - layer) if shared else None
+            if low_rank or block == layer:
+                own = rows if isinstance(rows, slice) else rows.beside(hidden, arrays)
+                added = offsets[picks if isinstance(picks, int) else picks.beside(offsets, arrays), block - layer]
                 if low_rank:
-                    down, up = (matrix.beside(hidden, arrays) for matrix in low_rank)
-                    reduced = arrays.take(hidden, rows) @ down * group.strengths.beside(hidden, arrays)
-                    added = arrays.near(added, hidden) + reduced @ up
-                hidden = arrays.add(hidden, rows, added)
+                    reduced = arrays.take(hidden, own) @ low_rank[0].beside(hidden, arrays)
+                    if strengths != 1:
+                        reduced *= strengths if isinstance(strengths, float) else strengths.beside(hidden, arrays)
+                    added = arrays.near(added, hidden) + reduced @ low_rank[1].beside(hidden, arrays)
+                hidden = arrays.add(hidden, own, added)
         return hidden
 
     def rows_read(self, layer: int) -> list[int]:
         """The rows of the call whose states at this layer are kept."""
-        return [origin + position for _, origin, kept in self._places.get(layer, ()) for position in kept]
+        return [origin + position for _, origin, kept in self._keeping(layer) for position in kept]
+
+    def _keeping(self, layer: int) -> list[tuple[Track, int, range]]:
+        return [place for place in self._places.get(layer, ()) if not place[0].plan.whole_turn]
 
     def check(self) -> None:
         if self._seen != sorted(self.blocks):
@@ -143,7 +158,7 @@ class Pass:
             raise RlcError(f"the engine does not show the output of block {block} once, and in its turn")
 
     def _read(self, layer: int, hidden: Array) -> None:
-        places = self._places[layer]
+        places = self._keeping(layer)
         rows = np.array(self.rows_read(layer))
         states = iter(self._arrays.take(hidden, self._arrays.place(rows, hidden)))
         for track, _, kept in places:
@@ -156,22 +171,32 @@ class Pass:
     def _group(self, layer: int, hidden: Array) -> list[_Group]:
         members: dict[SharedTerms | None, tuple[list[Array], list[tuple[int, int, float]]]] = {}
         for track, origin, kept in self._places[layer]:
-            start, addition = track.plan.start, track.plan.addition
-            if addition and start < kept.stop:
+            first, start, addition = track.plan.first, track.plan.start, track.plan.addition
+            if addition and first < kept.stop:
                 offsets, tokens = members.setdefault(addition.shared, ([], []))
-                for position in range(max(start, kept.start), kept.stop):
+                for position in range(max(first, kept.start), kept.stop):
                     role = position > start
                     tokens.append((origin + position, 2 * len(offsets) + role, addition.strengths[role]))
                 offsets.append(addition.offsets.beside(hidden, self._arrays))
         groups = []
         for shared, (offsets, tokens) in members.items():
             rows, picks, strengths = zip(*tokens, strict=True)
-            columns = np.array(rows), np.array(picks), np.array(strengths, np.float32)[:, None]
-            table = self._arrays.join(offsets) if len(offsets) > 1 else offsets[0]
-            groups.append(_Group(layer, shared, table, *map(Constant, columns)))
+            group = _Group(
+                layer,
+                shared,
+                self._arrays.join(offsets) if len(offsets) > 1 else offsets[0],
+                slice(rows[0], rows[-1] + 1) if rows[-1] + 1 - rows[0] == len(rows) else Constant(np.array(rows)),
+                picks[0] if len(set(picks)) == 1 else Constant(np.array(picks)),
+                float(strengths[0]) if len(set(strengths)) == 1 else Constant(np.array(strengths, np.float32)[:, None]),
+            )
+            groups.append(group)
         return groups
 
 
 def queries(tracks: Sequence[Track], arrays: Arrays) -> Floats:
     """[tracks, width]: the mean state that each one wants to look up."""
     return arrays.means([track.between(*track.plan.wanted or (0, 0)) for track in tracks])
+
+
+Pass = CallEdits
+"""Its released name."""

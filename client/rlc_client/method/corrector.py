@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Corrector:
-    """Looks up the model's state in `bank`, and adds what it finds to each reasoning step.
+    """Looks up each question in `bank`, or each step for the paper's banks, and corrects the model by what it finds.
 
     Keywords override the bank's own settings, prompt and chat template arguments. If the version carries a router,
     that decides for each problem whether the bank is used, unless `use_router` is off. With no bank, this is the
@@ -83,6 +83,8 @@ class Corrector:
             check_fit(self._given, bank.manifest)
         decoder = self._given.under(bank.manifest if bank else None)
         router = load_router(bank, self.decoder.engine.device) if bank and self._use_router else None
+        if bank and bank.manifest.encoder:
+            bank.encode([])  # so that an encoder that is missing fails here, and not in an answer
         self._skills = load_skills(bank) if bank else ()
         self.settings = (bank.manifest.settings if bank else Settings()).override(**self._overrides)
         if bank:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rlc_client.encoders import encode
 from rlc_client.method.batch import TOKENS_A_PASS, Batch
 from rlc_client.method.engine import Engine
 from rlc_client.method.jobs import Job, Outcome, Steering
-from rlc_client.method.steps import Codec, Question
+from rlc_client.method.steps import Codec, Question, newest_turn
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
 from rlc_proto.retrieval import Lookup
@@ -99,6 +100,12 @@ class Decoder:
             for prompt, question in zip(prompts, questions, strict=True)
         ]
         return self.means(prompts, spans, layer)
+
+    def queries_for(self, manifest: Manifest, questions: Sequence[Question], system_prompt: str) -> Floats:
+        """[questions, key width]: the first query that a host of this version would make, whatever its format."""
+        if manifest.encoder:
+            return encode(manifest.encoder, [newest_turn(question) for question in questions])
+        return self.first_queries(questions, system_prompt, manifest.layer, bool(manifest.skills))
 
     def _run(
         self,

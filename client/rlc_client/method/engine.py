@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rlc_client.method.arrays import Array
-from rlc_client.method.course import Course
 from rlc_client.method.jobs import Job
+from rlc_client.method.request_state import RequestState
 from rlc_client.method.steps import Step
 from rlc_proto.errors import InvalidInput
 
@@ -18,7 +18,7 @@ class Row:
 
     number: int
     job: Job
-    course: Course | None
+    course: RequestState | None
     ids: list[int]
     steps: list[Step] = field(default_factory=list)
     step: list[int] = field(default_factory=list)
@@ -32,7 +32,7 @@ class Row:
     sampler: Any = None
 
     @property
-    def track(self) -> Course | None:
+    def track(self) -> RequestState | None:
         return None if self.course is None or self.course.idle else self.course
 
     @property
@@ -44,7 +44,7 @@ class Row:
         if not self.track:
             return len(self.ids) - 1
         plan = self.track.plan
-        return min(plan.start if self.stale is None else self.stale, plan.wanted[0] if plan.wanted else plan.start)
+        return min(plan.first if self.stale is None else self.stale, plan.wanted[0] if plan.wanted else plan.start)
 
     def observe(self, logits: Array) -> None:
         if self.job.observe and not self.finished and self.job.observe(logits) is True:
@@ -54,8 +54,8 @@ class Row:
 class Runner(ABC):
     """The cache and the forward calls of one batch.
 
-    Each token that it gives must be the one that follows from a clean cache up to the `start` of the row's plan,
-    with that plan's lookup made (`course.look_up`) and its additions (`corrections.Pass`) from there on.
+    Each token that it gives must be the one that follows from a clean cache up to the `first` of the row's plan,
+    with that plan's lookup made (`look_up`) and its additions (`CallEdits`) from there on.
     """
 
     def __init__(self, context_limit: int) -> None:

@@ -43,7 +43,8 @@ class Outcome(NamedTuple):
 class Steering:
     """`lookup` gets the job numbers and the queries [jobs, width] of all its rows at a step boundary.
 
-    With `skills`, a row is looked up once, by its question, and corrected at every block from `layer` on.
+    With `skills`, a row is looked up once, by its question, and corrected at every block from `layer` on. With
+    `encode` too, which gives the queries of these job numbers, that lookup comes before the model runs.
     """
 
     layer: int
@@ -53,3 +54,4 @@ class Steering:
     skills: tuple[SharedTerms, ...] = ()
     by_question: bool = False
     """Look up once, by the question, even without skills."""
+    encode: Callable[[list[int]], Floats] | None = None

@@ -74,7 +74,7 @@ def probe_agreement(decoder: Decoder, manifest: Manifest) -> float | None:
     """Of a model of the bank's shape with its probe, if it has one."""
     if not manifest.probe or len(theirs := unpack(manifest.probe.states, manifest.width)) < 2:
         return None
-    return agreement(_states(decoder, manifest.probe.text, manifest.layer, len(theirs)), theirs)
+    return agreement(_states(decoder, manifest.probe.text, manifest.probe_layer, len(theirs)), theirs)
 
 
 def agreement(ours: Floats, theirs: Floats) -> float:

@@ -58,7 +58,7 @@ class Drift(Record):
 def check_hit_rate(decoder: Decoder, bank: Bank, threshold: float) -> None:
     """Warns if it would fall. A bank is checked once for a decoder, since later versions have keys like these."""
     manifest, checked = bank.manifest, _checked.setdefault(decoder, set())
-    if not decoder.engine.quantised or (name := bank.address.rpartition(":")[0]) in checked:
+    if manifest.encoder or not decoder.engine.quantised or (name := bank.address.rpartition(":")[0]) in checked:
         return
     checked.add(name)
     try:

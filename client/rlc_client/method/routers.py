@@ -8,14 +8,14 @@ from safetensors import SafetensorError
 from safetensors.numpy import load
 
 from rlc_client.banks.bank import Bank
+from rlc_client.method.router_files import CLASSIFIER as CLASSIFIER
+from rlc_client.method.router_files import FOLDER as FOLDER
+from rlc_client.method.router_files import LINEAR as LINEAR
+from rlc_client.method.router_files import MAX_TOKENS as MAX_TOKENS
 from rlc_proto.errors import DamagedBank, MissingExtra, first_line
 from rlc_proto.vectors import Floats
 
-FOLDER = "router/"
-LINEAR = f"{FOLDER}linear.safetensors"
-CLASSIFIER = f"{FOLDER}classifier/"
 THRESHOLD = 0.5
-MAX_TOKENS = 768
 
 
 class Router(Protocol):
@@ -47,7 +47,7 @@ def load_router(bank: Bank, device: Any) -> Router | None:
     try:
         if LINEAR in files:
             tensors = load(files[LINEAR])
-            return LinearRouter(tensors["weight"].reshape(bank.manifest.width), float(tensors["bias"].item()))
+            return LinearRouter(tensors["weight"].reshape(bank.manifest.key_width), float(tensors["bias"].item()))
         from rlc_client.engines.transformers.classifier import load_classifier
 
         return load_classifier(files, device)

@@ -81,13 +81,20 @@ class Draft:
     def _read(
         self, lessons: Sequence[Lesson], frames: Sequence[Frame], what: str, fitted: bool
     ) -> tuple[list[Reading], Tensor]:
-        """Each in one conversation, and its keys [2, lessons, width] in that and in another."""
+        """Each in one conversation, and the keys [framings, lessons, key width].
+
+        The model's states are read in a second conversation too. An encoder sees only the message, so once is enough.
+        """
         reader = self._reader
+        if reader.shop.encoder and not fitted:
+            return [], reader.encoded([lesson.problem.question for lesson in lessons])[None]
         first, second = two_framings(reader.shop.system_prompt, frames, len(lessons))
         readings = reader.tokenize(lessons, first)
-        again = reader.tokenize([Lesson(reading.lesson.problem, "") for reading in readings], second)
         if fitted:
             reader.read(reader.shop.team.mine(readings), [self._layer], f"Reading {what}")
+        if reader.shop.encoder:
+            return readings, reader.question_keys(readings, self._layer)[None]
+        again = reader.tokenize([Lesson(reading.lesson.problem, "") for reading in readings], second)
         keys = reader.question_keys(readings, self._layer, "" if fitted else f"Reading {what}")
         return readings, torch.stack([keys, reader.question_keys(again, self._layer, f"Reading {what} in other chats")])
 

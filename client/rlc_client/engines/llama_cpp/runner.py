@@ -1,9 +1,9 @@
 """A batch on llama.cpp. A callback reads and corrects each block's output while the graph runs."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, TypeVar
 
 import llama_cpp
 import numpy as np
@@ -13,25 +13,38 @@ from rlc_client.engines.llama_cpp.context import Context, Watch
 from rlc_client.engines.llama_cpp.shortcut import Shortcut, output_name
 from rlc_client.engines.slots import Piece, SlotRunner, chunks, unread
 from rlc_client.method.arrays import Arrays
-from rlc_client.method.corrections import Pass
-from rlc_client.method.course import look_up
+from rlc_client.method.corrections import CallEdits
 from rlc_client.method.engine import Row
 from rlc_client.method.jobs import Job
+from rlc_client.method.request_state import look_up
 from rlc_client.method.sampling import Sampling
 from rlc_proto.errors import RlcError
-
-if TYPE_CHECKING:
-    from rlc_client.engines.llama_cpp.engine import LlamaCppEngine
 
 _MOST_SLOTS = 256
 _LEAST_CELLS = 512
 _EXPECTED_TOKENS = 256
+_T = TypeVar("_T")
+
+
+class ContextSource(Protocol):
+    """What a runner needs of its engine."""
+
+    context_limit: int
+    num_layers: int
+    width: int
+    most_cells: int
+    shortcut: bool
+
+    def call(self, work: Callable[[], _T]) -> _T: ...
+    def make_context(self, slots: int, cells: int, watched: bool) -> Context: ...
+    def lend(self, slots: int) -> Context | None: ...
+    def take_back(self, context: Context) -> None: ...
 
 
 class LlamaCppRunner(SlotRunner):
     """It has a context while it has rows. One that has become too small is replaced, and its rows are read again."""
 
-    def __init__(self, engine: "LlamaCppEngine") -> None:
+    def __init__(self, engine: ContextSource) -> None:
         super().__init__(engine.context_limit)
         self._engine, self._size = engine, 1
         self._context: Context | None = None
@@ -148,7 +161,7 @@ class LlamaCppRunner(SlotRunner):
     def _read(self, context: Context, pieces: Sequence[Piece]) -> list[tuple[Row, int]]:
         """Returns the rows that this has read to their ends, each with the place of its logits."""
         depth, width = self._engine.num_layers, self._engine.width
-        current = Pass([piece.stretch for piece in pieces], depth, Arrays(), look_up)
+        current = CallEdits([piece.stretch for piece in pieces], depth, Arrays(), look_up)
         ends = list(accumulate(piece.length for piece in pieces))
         finished = [(piece.row, end - 1) for piece, end in zip(pieces, ends, strict=True) if piece.last]
         # The last block runs only on tokens that want logits.
@@ -168,7 +181,7 @@ class LlamaCppRunner(SlotRunner):
 
         watch = Watch(edit)
         watch.before = dict.fromkeys(blocks, bool)
-        if self._shortcut and blocks:
+        if self._shortcut and any(row.track and not row.track.plan.whole_turn for row, _, _ in pieces):
             self._shortcut.note_cells(pieces, watch)
         context.decode(pieces, outputs, watch)
         current.check()

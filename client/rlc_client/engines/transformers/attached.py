@@ -2,8 +2,10 @@
 
 transformers still prepares the call: its settings, logits processors and stopping criteria. Only the loop that
 feeds the model is ours, through `custom_generate`, since a step's cache must be made clean when the step ends.
+A bank with an encoder has no such steps, so with it beam search and the like run in transformers' own loop.
 """
 
+import dataclasses
 import inspect
 import logging
 import math
@@ -18,11 +20,15 @@ from transformers import GenerationMixin, StoppingCriteriaList, StopStringCriter
 from transformers.generation.utils import GenerateDecoderOnlyOutput
 
 from rlc_client.engines.transformers.devices import indices
+from rlc_client.engines.transformers.hooked import correcting
 from rlc_client.method.advisor import Advisor
+from rlc_client.method.batch import step_of
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.jobs import Job, Outcome
+from rlc_client.method.request_state import RequestState, look_up_waiting
 from rlc_client.method.steps import Answer
 from rlc_proto.errors import InvalidInput
+from rlc_proto.retrieval import Lookup
 
 # Each setting that asks for another loop than ours: what it is called, and its values that don't.
 _REFUSED: dict[str, tuple[str, tuple[object, ...]]] = {
@@ -44,6 +50,8 @@ _REFUSED: dict[str, tuple[str, tuple[object, ...]]] = {
     "position_ids": ("a prompt with positions of its own", ()),
     **dict.fromkeys(("cache", "past_key_values", "cache_params"), ("a call that brings its own cache", ())),
 }
+_OWN_LOOP = {"num_beams", "assistant_model", "prompt_lookup_num_tokens", "output_attentions", "output_hidden_states"}
+"""Those of them that a bank with an encoder can correct."""
 _NEUTRAL_PENALTIES = {"repetition_penalty": 1.0, "no_repeat_ngram_size": 0}
 _PREPARED = {"attention_mask", "position_ids", "cache", "cache_position", "use_cache", "logits_to_keep"}
 
@@ -82,11 +90,17 @@ class Attachment:
             found = given.get(name), getattr(given.get("generation_config"), name, None), getattr(defaults, name, None)
             return next((value for value in found if value is not None), None)
 
+        advisor, system_prompt = self._advise()
+        encoded, own_loop = bool(advisor.bank and advisor.bank.manifest.encoder), False
         for name, (what, harmless) in _REFUSED.items():
-            if (value := setting(name)) is not None and (isinstance(value, Tensor) or value not in harmless):
-                raise InvalidInput(f"attach() can't correct {what} ({name}); use greedy decoding or sampling")
+            asked = (value := setting(name)) is not None and (isinstance(value, Tensor) or value not in harmless)
+            if asked and not (own_loop := encoded and name in _OWN_LOOP):
+                remedy = "greedy decoding or sampling" + ", or a bank with an encoder" * (name in _OWN_LOOP)
+                raise InvalidInput(f"attach() can't correct {what} ({name}); use {remedy}")
         if given.get("cache_implementation") == "paged":
             raise InvalidInput("attach() can't correct a paged cache; `solve` and `rlc serve` batch continuously")
+        if own_loop:
+            return self._generate_hooked(generate, given, advisor, system_prompt)
         for name, neutral in () if setting("do_sample") else _NEUTRAL_PENALTIES.items():
             if name not in given and setting(name) == getattr(defaults, name, None) not in (None, neutral):
                 if not self._told:
@@ -96,11 +110,48 @@ class Attachment:
             criterion = StopStringCriteria(given.get("tokenizer") or self._decoder.codec.tokenizer, stop_strings)
             criteria = StoppingCriteriaList([*(given.get("stopping_criteria") or ()), criterion])
             given |= {"stop_strings": None, "stopping_criteria": criteria}
-        given["custom_generate"] = partial(self._loop, given.get("streamer"))
+        given["custom_generate"] = partial(self._loop, advisor, system_prompt, given.get("streamer"))
         return generate(**given)
+
+    def _generate_hooked(
+        self, generate: Callable[..., Any], given: dict[str, Any], advisor: Advisor, system_prompt: str
+    ) -> Any:
+        prompts = next((given[name] for name in ("inputs", "input_ids") if given.get(name) is not None), None)
+        if prompts is None:
+            raise InvalidInput("attach() needs the prompt's input_ids")
+        mask = given.setdefault("attention_mask", torch.ones_like(prompts))
+        if not mask[:, -1].all():
+            raise InvalidInput("transformers' own loop needs prompts that are padded on the left")
+        codec, steering, requests = self._decoder.codec, advisor.steering, []
+        assert steering
+        contexts = _contexts(prompts, {"attention_mask": mask})
+        for number, context in enumerate(contexts):
+            turn = codec.find_question(context, system_prompt)
+            advisor.expect(number, turn.text, context)
+            requests.append(RequestState(number, steering, len(context), turn.tokens))
+        look_up_waiting(requests)
+        tracks = [None if request.idle else request for request in requests]
+        with correcting(self._decoder.anatomy, tracks, [len(context) for context in contexts]):
+            output = generate(**given)
+        rows = getattr(output, "sequences", output)[:, prompts.shape[1] :].tolist()
+        each = len(rows) // len(contexts)
+        self.answers = [self._answer(row, requests[at // each].found) for at, row in enumerate(rows)]
+        for number in range(len(contexts)):
+            routed = advisor.finish(Outcome(number, self.answers[number * each], {})).bank_probability
+            for at in range(number * each, (number + 1) * each):
+                self.answers[at] = dataclasses.replace(self.answers[at], bank_probability=routed)
+        return output
+
+    def _answer(self, row: list[int], found: Lookup) -> Answer:
+        codec = self._decoder.codec
+        ids = row[: next((at + 1 for at, token in enumerate(row) if token in codec.stop_ids), None)]
+        steps = [step_of(codec.decode(step), step, found) for step in codec.split(ids)]
+        return Answer(codec.decode(ids), ids, steps, cut_off=ids[-1] not in codec.stop_ids)
 
     def _loop(
         self,
+        advisor: Advisor,
+        system_prompt: str,
         streamer: Any,
         _model: Any,
         input_ids: Tensor,
@@ -110,16 +161,24 @@ class Attachment:
         **inputs: Any,
     ) -> Any:
         try:
-            return self._decode(streamer, input_ids, logits_processor, stopping_criteria, generation_config, inputs)
+            prepared = input_ids, logits_processor, stopping_criteria, generation_config, inputs
+            return self._decode(advisor, system_prompt, streamer, *prepared)
         finally:
             if streamer:  # after a failure too, or whoever reads it would wait for ever
                 streamer.end()
 
     def _decode(
-        self, streamer: Any, sequences: Tensor, process: Any, should_stop: Any, config: Any, inputs: dict[str, Any]
+        self,
+        advisor: Advisor,
+        system_prompt: str,
+        streamer: Any,
+        sequences: Tensor,
+        process: Any,
+        should_stop: Any,
+        config: Any,
+        inputs: dict[str, Any],
     ) -> Any:
         contexts, device = _contexts(sequences, inputs), sequences.device
-        advisor, system_prompt = self._advise()
         batch = self._decoder.batch(len(contexts), tokens_a_pass=math.inf)
         for context in contexts:
             turn = self._decoder.codec.find_question(context, system_prompt)

@@ -114,7 +114,7 @@ class _Group:
         return self._masks[window, dtype]
 
 
-class Pass:
+class PackedCall:
     """One forward call's spans, in packed order. With `keep` off, the cache is read but left as it was."""
 
     def __init__(self, cache: Cache, spans: Sequence[Span], keep: bool = True) -> None:
@@ -182,7 +182,7 @@ def _attend(
     """[1, heads, tokens, head width] each -> [1, tokens, heads, head width]."""
     if options.get("position_bias") is not None:
         raise NotImplementedError("packed attention has no position biases")
-    current: Pass = _thread.current
+    current: PackedCall = _thread.current
     heads, scale = query.shape[1], options.get("scaling")
     cap, sinks = options.get("softcap") if current.caps else None, options.get("s_aux")
     fused = cap is None and sinks is None
@@ -268,3 +268,6 @@ def _unfused_attention(
 
 
 AttentionInterface.register(_NAME, _attend)
+
+Pass = PackedCall
+"""Its released name."""

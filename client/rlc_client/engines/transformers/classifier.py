@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
-from rlc_client.method.routers import CLASSIFIER, MAX_TOKENS
+from rlc_client.method.router_files import CLASSIFIER, MAX_TOKENS
 from rlc_proto.address import check_attachment_name
 from rlc_proto.vectors import Floats
 

@@ -47,11 +47,15 @@ class Tensors(Arrays):
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         return torch.cat(list(parts))
 
-    def take(self, hidden: Tensor, rows: Tensor) -> Tensor:
+    def take(self, hidden: Tensor, rows: Tensor | slice) -> Tensor:
         return hidden[rows].float()
 
-    def add(self, hidden: Tensor, rows: Tensor, added: Tensor) -> Tensor:
-        return hidden.index_add(0, rows, added.to(hidden.dtype))
+    def add(self, hidden: Tensor, rows: Tensor | slice, added: Tensor) -> Tensor:
+        if not isinstance(rows, slice):
+            return hidden.index_add(0, rows, added.to(hidden.dtype).expand(len(rows), -1))
+        if rows.stop - rows.start == hidden.shape[0]:
+            return hidden + added.to(hidden.dtype)
+        return hidden.slice_scatter(hidden[rows] + added.to(hidden.dtype), 0, rows.start, rows.stop)
 
     def means(self, groups: Sequence[Sequence[Tensor]]) -> Floats:
         return torch.stack([torch.stack(list(group)).mean(dim=0) for group in groups]).cpu().numpy()

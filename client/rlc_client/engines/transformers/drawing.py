@@ -1,19 +1,40 @@
 """Drawing a token from logits that stay on their device."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from rlc_client.engines.transformers.devices import indices
-from rlc_client.method.sampling import Sampling
 
 
-def generator(sampling: Sampling, device: torch.device) -> torch.Generator | None:
+class SamplingOptions(Protocol):
+    """What is read of a `Sampling`."""
+
+    @property
+    def temperature(self) -> float: ...
+    @property
+    def top_p(self) -> float: ...
+    @property
+    def top_k(self) -> int: ...
+    @property
+    def presence_penalty(self) -> float: ...
+    @property
+    def frequency_penalty(self) -> float: ...
+    @property
+    def seed(self) -> int | None: ...
+    @property
+    def greedy(self) -> bool: ...
+
+
+def generator(sampling: SamplingOptions, device: torch.device) -> torch.Generator | None:
     return None if sampling.seed is None else torch.Generator(device).manual_seed(sampling.seed % 2**63)
 
 
-def draw(sampling: Sampling, logits: Tensor, written: Sequence[int], generator: torch.Generator | None) -> Tensor:
+def draw(
+    sampling: SamplingOptions, logits: Tensor, written: Sequence[int], generator: torch.Generator | None
+) -> Tensor:
     """[vocabulary] -> one token, left on the device."""
     scores = logits.float()
     if written and (sampling.presence_penalty or sampling.frequency_penalty):

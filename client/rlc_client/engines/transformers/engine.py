@@ -7,7 +7,7 @@ from rlc_client.engines.models import model_name
 from rlc_client.engines.transformers.anatomy import Anatomy
 from rlc_client.engines.transformers.devices import free_bytes
 from rlc_client.engines.transformers.loading import weights_digest
-from rlc_client.engines.transformers.runners import LIMITS, Limits, PackedRunner, Runner
+from rlc_client.engines.transformers.runners import LIMITS, Limits, PackedRunner, TorchRunner
 from rlc_client.engines.transformers.trial import choose_runner
 from rlc_client.method.engine import Engine
 
@@ -34,7 +34,7 @@ class TransformersEngine(Engine):
             fitting = min(_CACHE_SHARE * free_bytes(device) // size for device, size in token_bytes.items())
             self.limits = self.limits._replace(cache_tokens=fitting)
 
-    def runner(self) -> Runner:
+    def runner(self) -> TorchRunner:
         runner = self._kind_of_runner(self.anatomy, limits=self.limits)
         runner.context_limit = self.context_limit
         return runner

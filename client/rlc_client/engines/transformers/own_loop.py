@@ -12,8 +12,9 @@ from torch import Tensor
 from rlc_client.banks.bank import Bank
 from rlc_client.engines.transformers.devices import Tensors
 from rlc_client.engines.transformers.terms import Shared
-from rlc_client.method import corrections, course
+from rlc_client.method import corrections
 from rlc_client.method.jobs import Steering
+from rlc_client.method.request_state import RequestState, look_up, look_up_waiting
 from rlc_client.method.skills import SharedTerms, stored_terms
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats
@@ -38,7 +39,7 @@ class Course:
     query: Tensor | None = None
     values: Tensor | None = None
     clean: list[Tensor] = field(default_factory=list)
-    _track: course.Course | None = field(default=None, init=False, repr=False)
+    _track: RequestState | None = field(default=None, init=False, repr=False)
     _tokens: int = field(default=0, init=False, repr=False)
 
     @property
@@ -58,9 +59,9 @@ class Pass:
     def __init__(self, depth: int) -> None:
         self.layers: set[int] = set()
         self._depth = depth
-        self._courses: dict[course.Course, Course] = {}
+        self._courses: dict[RequestState, Course] = {}
         self._ends: dict[int, corrections.Stretch] = {}
-        self._pass: corrections.Pass | None = None
+        self._pass: corrections.CallEdits | None = None
 
     def include(self, course: Course, origin: int, newest: int, starts_step: bool) -> None:
         """Among the call's tokens, its position 0 would be at `origin`, and its newest token is at `newest`."""
@@ -78,15 +79,15 @@ class Pass:
             for end, stretch in sorted(self._ends.items()):
                 stretches += [corrections.Stretch(None, 0, end - stretch.length - row), stretch]
                 row = end
-            self._pass = corrections.Pass(stretches, self._depth, Tensors(), self._look_up)
+            self._pass = corrections.CallEdits(stretches, self._depth, Tensors(), self._look_up)
         corrected: Tensor = self._pass.edit(layer, hidden)
         for track, own in self._courses.items():
-            if track.plan.layer == layer:
+            if track.plan.layer == layer and not track.plan.whole_turn:
                 own.clean = [state.to(hidden.dtype) for state in track.between(track.plan.start, own._tokens)]
         return corrected
 
-    def _look_up(self, tracks: list[course.Course], queries: Floats) -> None:
-        course.look_up(tracks, queries)
+    def _look_up(self, tracks: list[RequestState], queries: Floats) -> None:
+        look_up(tracks, queries)
         for track, query in zip(tracks, queries, strict=True):
             own, steering, device = self._courses[track], track.steering, track.states[track.plan.start].device
             own.found, own.query, own.values = track.found, torch.from_numpy(query).to(device), None
@@ -95,10 +96,12 @@ class Pass:
                 own.values = torch.from_numpy(np.stack([process * hit.process, result * hit.result])).to(device)
 
 
-def _advance(own: Course, context_tokens: int, starts_step: bool) -> tuple[course.Course, int]:
+def _advance(own: Course, context_tokens: int, starts_step: bool) -> tuple[RequestState, int]:
     """Its track, and how many of its tokens this call must read: at first, those from its question on."""
     if not own._track:
-        own._track, own._tokens = course.Course(own.job, own.steering, context_tokens, own.question), context_tokens
+        own._track, own._tokens = RequestState(own.job, own.steering, context_tokens, own.question), context_tokens
+        look_up_waiting([own._track])
+        own.found = own._track.found
         return own._track, context_tokens - own._track.plan.keep
     own._tokens += 1
     if starts_step:

@@ -16,13 +16,13 @@ from torch import Tensor
 from rlc_client.engines.slots import Piece, SlotRunner, chunks, unread
 from rlc_client.engines.transformers import drawing
 from rlc_client.engines.transformers.anatomy import Anatomy, Edit
-from rlc_client.engines.transformers.attention import Cache, Pass, Span
+from rlc_client.engines.transformers.attention import Cache, PackedCall, Span
 from rlc_client.engines.transformers.devices import Tensors, indices
 from rlc_client.engines.transformers.stacking import Stack
-from rlc_client.method import corrections
-from rlc_client.method.course import look_up
+from rlc_client.method.corrections import CallEdits
 from rlc_client.method.engine import Row
 from rlc_client.method.jobs import Job
+from rlc_client.method.request_state import look_up
 
 
 class Limits(NamedTuple):
@@ -36,7 +36,7 @@ LIMITS: WeakKeyDictionary[Any, Limits] = WeakKeyDictionary()
 """What `load_model` was told for a model, which it returns bare."""
 
 
-class Runner(SlotRunner):
+class TorchRunner(SlotRunner):
     """By itself it reads one row a call, and a row whose cache is stale again from its start."""
 
     path: str
@@ -106,7 +106,7 @@ class Runner(SlotRunner):
 
     def _read(self, pieces: Sequence[Piece]) -> Tensor:
         """The logits of those that end their rows."""
-        current = corrections.Pass([piece.stretch for piece in pieces], self.anatomy.num_layers, Tensors(), look_up)
+        current = CallEdits([piece.stretch for piece in pieces], self.anatomy.num_layers, Tensors(), look_up)
 
         def edit(layer: int, hidden: Tensor) -> Tensor:
             if layer in self._record:
@@ -124,7 +124,7 @@ class Runner(SlotRunner):
         return logits if pieces[-1].last else logits[:-1]
 
 
-class PackedRunner(Runner):
+class PackedRunner(TorchRunner):
     """Many rows a call, each in its own slot of one cache.
 
     When a corrected step ends, only the blocks above the layer have their cache written again, from kept states.
@@ -205,23 +205,25 @@ class PackedRunner(Runner):
     def feed(self, spans: Sequence[Span], ids: Sequence[int], edits: dict[int, Edit]) -> Tensor:
         last = [end - 1 for end in accumulate(span.length for span in spans)]
         with self.anatomy.editing(edits):
-            return self._forward(Pass(self.cache, spans), ids, last)
+            return self._forward(PackedCall(self.cache, spans), ids, last)
 
     def rewrite(self, spans: Sequence[Span], ids: Sequence[int], layer: int, states: Tensor) -> None:
         """Fills the cache of the blocks above `layer` from that block's `states` [tokens, width]."""
         with self.anatomy.resuming(layer, states):
-            self._forward(Pass(self.cache, spans), ids, [])
+            self._forward(PackedCall(self.cache, spans), ids, [])
 
-    def predict(self, spans: Sequence[Span], ids: Sequence[int], layer: int, states: Tensor) -> Tensor:
-        """The logits [tokens, vocabulary] that would follow from `states`: differentiable, the cache untouched."""
+    def predict(
+        self, spans: Sequence[Span], ids: Sequence[int], layer: int, states: Tensor, wanted: Sequence[int] = ()
+    ) -> Tensor:
+        """The logits that would follow from `states`, of the `wanted` tokens or of all. The cache is untouched."""
         with self.anatomy.resuming(layer, states):
-            return self._forward(Pass(self.cache, spans, keep=False), ids, range(len(ids)))
+            return self._forward(PackedCall(self.cache, spans, keep=False), ids, wanted or range(len(ids)))
 
     def move(self, source: int, target: int, length: int) -> None:
         with self._no_gradients():
             self.cache.copy(source, target, length)
 
-    def _forward(self, current: Pass, ids: Sequence[int], wanted: Sequence[int]) -> Tensor:
+    def _forward(self, current: PackedCall, ids: Sequence[int], wanted: Sequence[int]) -> Tensor:
         anatomy = self.anatomy
         positions = [at for span in current.spans for at in range(span.start, span.start + span.length)]
         with anatomy.evaluating(), current.installed(anatomy.config):
@@ -235,7 +237,7 @@ class PackedRunner(Runner):
         return logits
 
 
-class SingleRunner(Runner):
+class SingleRunner(TorchRunner):
     """One row a call, on the model's own attention and cache. A span that starts at 0 starts a new cache."""
 
     path = "one row at a time"
@@ -318,7 +320,7 @@ class StackedRunner(SingleRunner):
             self._caches[target] = self._caches.pop(source)
 
 
-class UncachedRunner(Runner):
+class UncachedRunner(TorchRunner):
     """One row a call, read from its start for every token. It keeps what each edit gave for the earlier ones."""
 
     path = "the whole context for every token"
@@ -347,3 +349,7 @@ class UncachedRunner(Runner):
 
 def _spans(pieces: Sequence[Piece]) -> list[Span]:
     return [Span(row.slot, start, length) for row, start, length in pieces]
+
+
+Runner = TorchRunner
+"""Its released name."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from rlc_client.method.skills import SharedTerms
 from rlc_proto.skills import Terms
@@ -20,7 +21,10 @@ class Term(NamedTuple):
     def __call__(self, states: Tensor, values: Tensor, roles: Tensor) -> Tensor:
         """What is added to `states` [tokens, width], before any strength. A role is 0 for process, 1 for result."""
         gain, bias, down, up = (tensor.to(states.device) for tensor in self)
-        return gain[roles, None] * values + bias[roles] + states.float() @ down @ up
+        chosen = one_hot(roles, 2).float()  # the gradient of a product is far quicker than that of an index
+        return (
+            torch.cat([states.float() @ down, chosen], dim=1) @ torch.cat([up, bias]) + chosen @ gain[:, None] * values
+        )
 
 
 class Shared(SharedTerms):

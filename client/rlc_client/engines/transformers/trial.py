@@ -11,7 +11,13 @@ from torch import Tensor
 
 from rlc_client.engines.transformers.anatomy import Anatomy
 from rlc_client.engines.transformers.attention import Span
-from rlc_client.engines.transformers.runners import PackedRunner, Runner, SingleRunner, StackedRunner, UncachedRunner
+from rlc_client.engines.transformers.runners import (
+    PackedRunner,
+    SingleRunner,
+    StackedRunner,
+    TorchRunner,
+    UncachedRunner,
+)
 from rlc_proto.errors import InvalidInput, first_line, is_out_of_memory
 
 _ROWS = [3, 1, 4, 1, 5, 9], [2, 7, 1, 8]
@@ -25,12 +31,12 @@ _log = logging.getLogger(__name__)
 class Choice(NamedTuple):
     """`reason` is what stood in the way of the next faster runner. `token_bytes` is what a cached token takes."""
 
-    runner: type[Runner]
+    runner: type[TorchRunner]
     reason: str
     token_bytes: Counter[torch.device]
 
 
-def fastest_runner(anatomy: Anatomy) -> type[Runner]:
+def fastest_runner(anatomy: Anatomy) -> type[TorchRunner]:
     return choose_runner(anatomy).runner
 
 
@@ -38,7 +44,7 @@ def fastest_runner(anatomy: Anatomy) -> type[Runner]:
 def choose_runner(anatomy: Anatomy) -> Choice:
     """A runner that can't batch is warned of."""
     name, reason = type(anatomy.core).__name__, ""
-    attempts: list[tuple[Runner, Callable[[Any], Tensor]]]
+    attempts: list[tuple[TorchRunner, Callable[[Any], Tensor]]]
     attempts = [(PackedRunner(anatomy, len(_ROWS)), _packed), (StackedRunner(anatomy), _stacked)]
     for runner, attempt in (*attempts, (SingleRunner(anatomy), _single)):
         if not (obstacle := _obstacle(runner, attempt)):
@@ -55,7 +61,7 @@ def choose_runner(anatomy: Anatomy) -> Choice:
     return Choice(UncachedRunner, reason, Counter())
 
 
-def _obstacle(runner: Runner, attempt: Callable[[Any], Tensor]) -> str:
+def _obstacle(runner: TorchRunner, attempt: Callable[[Any], Tensor]) -> str:
     anatomy, plain = runner.anatomy, UncachedRunner(runner.anatomy)
     try:
         with _narrow_window(anatomy.config, isinstance(runner, SingleRunner)):
@@ -120,7 +126,7 @@ def _single(runner: SingleRunner) -> Tensor:
     return torch.cat([runner.feed([span], [token], {}) for span, token in zip(_ENDS, _LAST, strict=True)])
 
 
-def _begin(runner: Runner) -> None:
+def _begin(runner: TorchRunner) -> None:
     for span, row in zip(_BEGINNINGS, _ROWS, strict=True):
         runner.feed([span], row[:-1], {})
 

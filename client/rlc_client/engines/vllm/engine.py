@@ -4,7 +4,7 @@ import hashlib
 import threading
 import weakref
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from itertools import count
 from pathlib import Path
@@ -38,7 +38,7 @@ class VllmEngine(Engine):
         stop = model.try_get_generation_config().get("eos_token_id")
         self.stop_ids = stop if isinstance(stop, list) else [] if stop is None else [stop]
         self.lock = threading.RLock()
-        self.names = map(str, count())
+        self.names: Iterator[str] = map(str, count())
         self.abandoned: deque[str] = deque()
         """The requests of batches that were dropped unfinished."""
         self._keys: weakref.WeakKeyDictionary[SharedTerms, int] = weakref.WeakKeyDictionary()

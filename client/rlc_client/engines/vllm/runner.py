@@ -1,31 +1,47 @@
 """A batch on vLLM. Its workers may be other processes, so the bank is asked between two forward calls.
 
-A step's last token is first fed as it is, for its state. If the bank then answers, the token that this gave is
-dropped, and the last token is fed again with the process vector.
+A bank with an encoder has answered before a request is admitted, and needs no more than that. For the others, a step's
+last token is first fed as it is, for its state. If the bank then answers, the token that this gave is dropped,
+and the last token is fed again with the process vector.
 """
 
+import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from vllm import SamplingParams
 from vllm.v1.request import Request
 
+from rlc_client.engines.vllm.scheduling import Scheduling
 from rlc_client.method.corrections import Plan
-from rlc_client.method.course import look_up
 from rlc_client.method.engine import Row, Runner
+from rlc_client.method.request_state import look_up
 from rlc_client.method.sampling import Sampling
 from rlc_proto.errors import Exhausted
 
-if TYPE_CHECKING:
-    from rlc_client.engines.vllm.engine import VllmEngine
+
+class SharedCore(Protocol):
+    """What a runner needs of its engine."""
+
+    context_limit: int
+    shortcut: bool
+    core: Any
+    scheduling: Scheduling
+    lock: threading.RLock
+    names: Iterator[str]
+    abandoned: deque[str]
+
+    def call(self, method: str, *arguments: object) -> Any: ...
+    def tell_workers(self, plans: Mapping[str, Plan | None], resume_at: int | None) -> None: ...
 
 
 class VllmRunner(Runner):
     """A row is one request from its first token to its last. vLLM decides which of them run in a call."""
 
-    def __init__(self, engine: "VllmEngine") -> None:
+    def __init__(self, engine: SharedCore) -> None:
         super().__init__(engine.context_limit)
         self._engine, self._scheduling = engine, engine.scheduling
         self._queue = engine.scheduling.new_queue()

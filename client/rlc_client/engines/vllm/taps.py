@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from vllm.utils.torch_utils import direct_register_custom_op
 
 from rlc_client.engines.transformers.devices import Tensors
-from rlc_client.method.corrections import Pass
+from rlc_client.method.corrections import CallEdits
 from rlc_proto.errors import InvalidInput
 
 OPERATION = "vllm::rlc_tap"
@@ -29,15 +29,18 @@ class Outputs(Tensors):
         self.paired = True
         """Whether blocks return two tensors."""
 
-    def take(self, hidden: Tensor, rows: Tensor) -> Tensor:
+    def take(self, hidden: Tensor, rows: Tensor | slice) -> Tensor:
         states = hidden[rows].float()
         return states + self.residual[rows] if self.in_parts and self.residual is not None else states
 
-    def add(self, hidden: Tensor, rows: Tensor, added: Tensor) -> Tensor:
-        return hidden.index_add_(0, rows, added.to(hidden.dtype))
+    def add(self, hidden: Tensor, rows: Tensor | slice, added: Tensor) -> Tensor:
+        if not isinstance(rows, slice):
+            return hidden.index_add_(0, rows, added.to(hidden.dtype).expand(len(rows), -1))
+        hidden[rows].add_(added.to(hidden.dtype))
+        return hidden
 
 
-_running: list[tuple[Pass, Outputs]] = []
+_running: list[tuple[CallEdits, Outputs]] = []
 """A worker runs one forward call at a time."""
 
 
@@ -68,7 +71,7 @@ class Taps:
             block.register_forward_hook(partial(_hook, number))
 
     @contextmanager
-    def editing(self, current: Pass) -> Iterator[None]:
+    def editing(self, current: CallEdits) -> Iterator[None]:
         _running[:] = [(current, self.outputs)]
         try:
             yield

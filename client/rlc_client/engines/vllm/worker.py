@@ -12,7 +12,7 @@ from vllm.forward_context import get_forward_context
 from vllm.platforms import current_platform
 
 from rlc_client.engines.vllm.taps import Taps
-from rlc_client.method.corrections import Pass, Plan, Stretch, Track, queries
+from rlc_client.method.corrections import CallEdits, Plan, Stretch, Track, queries
 from rlc_client.method.skills import SharedTerms
 from rlc_proto.vectors import Floats
 
@@ -82,5 +82,5 @@ class Worker(_Stock):  # type: ignore[misc]
                 kept = [state for track, start, n in stretches if track for state in track.between(start, start + n)]
                 stack.enter_context(self._taps.resuming(self._resume_at, torch.stack(kept).to(self.model_config.dtype)))
                 get_forward_context().skip_compiled = True
-            stack.enter_context(self._taps.editing(Pass(stretches, len(self._taps.blocks), self._taps.outputs)))
+            stack.enter_context(self._taps.editing(CallEdits(stretches, len(self._taps.blocks), self._taps.outputs)))
             return self._stock_forward(**inputs)

@@ -1,0 +1,39 @@
+"""Matrix products in bfloat16 for a float32 model, where the hardware has them: twice as fast, and exact enough."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+
+import torch
+from torch import nn
+
+from rlc_client.engines.transformers.anatomy import Anatomy
+
+
+def fast_products(anatomy: Anatomy) -> AbstractContextManager[object]:
+    kind = anatomy.device.type
+    native = (
+        getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+        if kind == "cpu"
+        else kind == "cuda" and torch.cuda.is_bf16_supported(False)
+    )
+    return torch.autocast(kind, torch.bfloat16) if native and anatomy.dtype == torch.float32 else nullcontext()
+
+
+class CastWeights:
+    """Keeps bfloat16 copies of the frozen `modules`' weights. On a CPU, casting them takes a third of a short call."""
+
+    def __init__(self, anatomy: Anatomy, modules: Iterable[nn.Module | None]) -> None:
+        self._anatomy = anatomy
+        self._linears = [module for module in modules if type(module) is nn.Linear]
+        self._copies: dict[nn.Linear, nn.Parameter] = {}
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Inside the block, the model runs with `fast_products` on the copies."""
+        with self._anatomy.evaluating(), fast_products(self._anatomy), ExitStack() as stack:
+            for linear in self._linears if torch.is_autocast_enabled("cpu") and self._anatomy.plain_weights else ():
+                if linear not in self._copies:
+                    self._copies[linear] = nn.Parameter(linear.weight.bfloat16(), requires_grad=False)
+                stack.callback(setattr, linear, "weight", linear.weight)
+                linear.weight = self._copies[linear]
+            yield
