@@ -59,21 +59,28 @@ def check_expected(store: Store, bank: Bank, expect: Mapping[str, int]) -> None:
 
 
 def set_tag(store: Store, bank: Bank, tag: str, actor: str, number: int, expect: int | None) -> None:
-    Tag(store, bank, tag, actor).set(number, expect)
+    """Setting a tag where it already points still takes it back from another layer."""
+    last = holder([bank, *other_layers(store, bank, tag)], tag)
+    Tag(store, bank, tag, actor).set(number, expect, again=last is not None and last is not bank)
 
 
 def roll_back_tag(store: Store, bank: Bank, address: Address, actor: str, expect: int | None, visible: Visible) -> str:
-    """Returns the address of the version that the tag has gone back to."""
-    return f"{bank}:{Tag(store, bank, str(address.version), actor).roll_back(expect)}"
+    """Returns the address of the version that the tag has gone back to, which may be at the layer that it came from."""
+    tag = str(address.version)
+    others = other_layers(store, bank, tag) if address.layer is None else []
+    returning = any(visible(each.model, each.layer) for each in others) and bool(bank.target(tag))
+    number = Tag(store, bank, tag, actor).roll_back(expect, or_remove=returning)
+    return str(Address(bank.name, tag, bank.model)) if returning else f"{bank}:{number}"
 
 
 def remove_tag(store: Store, bank: Bank, address: Address, actor: str, expect: int | None, visible: Visible) -> None:
     """An address without a layer loses the tag at every layer, or its hosts would go back to an older version."""
     tag = str(address.version)
-    Tag(store, bank, tag, actor).remove(expect)
-    for other in other_layers(store, bank, tag) if address.layer is None else ():
-        if visible(other.model, other.layer):
-            Tag(store, other, tag, actor).remove()
+    if address.layer is None and expect in (None, bank.target(tag)):
+        for other in other_layers(store, bank, tag):
+            if visible(other.model, other.layer):
+                Tag(store, other, tag, actor).remove()
+    Tag(store, bank, tag, actor).remove(expect)  # last, so that a rollback brings this one back
 
 
 def _since(bank: Bank, label: str) -> tuple[str, int]:
@@ -81,7 +88,7 @@ def _since(bank: Bank, label: str) -> tuple[str, int]:
     if label == LATEST:
         return bank.resolve(label).created_at, bank.layer
     move = _last_move(bank, label)
-    return (move.moved_at if move else ""), bank.layer
+    return (move.since or move.moved_at if move else ""), bank.layer
 
 
 def _last_move(bank: Bank, tag: str) -> Move | None:

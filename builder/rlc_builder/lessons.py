@@ -14,12 +14,12 @@ from rlc_builder.workshop import Workshop
 from rlc_client.encoders import encode
 from rlc_client.method.steps import Codec, Message
 from rlc_evaluator.journal import digest
-from rlc_evaluator.overlap import not_in_evidence
 from rlc_evaluator.problems import Problem, same_text
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Evidence
+from rlc_proto.questions import same_question
 
 LEAST_PROBLEMS = 8
 """That `carve` can split."""
@@ -48,7 +48,8 @@ def lessons_in(evidence: Iterable[Evidence]) -> list[Lesson]:
 
 def unknown_to(bank: Contents, problems: Iterable[Problem]) -> list[Problem]:
     """Those of the problems that are not in the bank's evidence."""
-    return not_in_evidence(bank.entries.evidence, problems)
+    known = {same_question(item.problem) for item in bank.entries.evidence}
+    return [problem for problem in problems if same_question(problem.question) not in known]
 
 
 def without(bank: Contents, problems: Iterable[Problem]) -> Contents:

@@ -20,10 +20,11 @@ from rlc_client.engines.transformers.classifier import ClassifierRouter
 from rlc_client.engines.transformers.loading import locate
 from rlc_client.engines.transformers.queries import first_queries
 from rlc_client.method import routers
-from rlc_evaluator.problems import Problem, same_text
+from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput, RlcError, first_line
+from rlc_proto.questions import same_question
 
 LEAST_LABELS = 10
 """Of each kind."""
@@ -76,7 +77,7 @@ class Trained:
 
 def label(shop: Workshop, contents: Contents, problems: Sequence[Problem]) -> Labels:
     """Problems that the bank came from are solved in folds, each without its own entries, as new ones would be."""
-    distinct = list({same_text(problem.question): problem for problem in problems}.values())
+    distinct = list({same_question(problem.question): problem for problem in problems}.values())
     new = dict.fromkeys(unknown_to(contents, distinct))
     own = [problem for problem in distinct if problem not in new]
     folds = [list(new), *(own[n::_FOLDS] for n in range(_FOLDS))]

@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,6 +16,8 @@ from rlc_cli.shell import note, report
 from rlc_proto.limits import CACHE_MB
 
 if TYPE_CHECKING:
+    from rlc_builder.releasing.changes import Reteach
+    from rlc_builder.releasing.release import Release
     from rlc_builder.team import Team
     from rlc_builder.workshop import Workshop
     from rlc_client import BankClient
@@ -53,6 +56,9 @@ class Job:
     extra: dict[str, Any] = field(default_factory=dict)
     label: int | str = 0
     """The number or tag by which the parent was asked for."""
+    release: "Release | None" = None
+    reteach: "Reteach | None" = None
+    """Set once the model is loaded."""
 
     @property
     def start(self) -> "Contents":
@@ -69,6 +75,7 @@ class Job:
 
         from rlc_builder.needs import room_for_states
         from rlc_builder.scratch import Scratch
+        from rlc_builder.teaching.fixing import carry_over
         from rlc_builder.team import own_device
         from rlc_builder.workshop import Workshop
         from rlc_client.folders import cache_folder
@@ -90,6 +97,7 @@ class Job:
             shop = Workshop(
                 decoder, runner, prompt, Scratch(folder, room_for_states(folder, self.team.size)), self.team
             )
+            self.reteach = partial(carry_over, shop)
             yield shop.after(self.parent.manifest) if self.parent else shop
             shutil.rmtree(folder, ignore_errors=True)
 
@@ -97,8 +105,7 @@ class Job:
         """Raises now what the service would after hours of work, and a teacher's bill."""
         if self.team.rank == 0:
             with self.place.connect() as service:
-                for manifest in manifests:
-                    service.check_upload(manifest.replace(name=self.name))
+                self._release(service).check(service, manifests)
         self.team.gather(None)
 
     def publish(self, contents: "Contents", as_json: bool) -> None:
@@ -107,11 +114,19 @@ class Job:
         self.finish(lambda service: self.store(service, contents), as_json)
 
     def store(self, service: "BankClient", contents: "Contents") -> "Manifest":
-        from rlc_builder.teaching.revising import publish_refit
+        from rlc_client.folders import cache_folder
 
-        if self.parent:
-            return publish_refit(service, contents, self.name, self.tags, self.parent, self.label)
-        return service.publish(contents, self.name, tags=self.tags)
+        return self._release(service).publish(service, contents, self.reteach, rescue=cache_folder("unpublished"))
+
+    def adopt(self, service: "BankClient", stored: "Manifest") -> "Manifest":
+        """Gives the tags to a version that the service made itself."""
+        return self._release(service).adopt(service, stored, self.reteach)
+
+    def _release(self, service: "BankClient") -> "Release":
+        from rlc_builder.releasing.release import Release
+
+        address = self.parent.manifest.address if self.parent else None
+        return self.release or Release.begin(service, address, self.name, self.tags)
 
     def finish(self, make: Callable[["BankClient"], "Manifest"], as_json: bool) -> None:
         """Rank 0 makes the version, and reports it."""
@@ -125,20 +140,36 @@ class Job:
 
 
 @contextmanager
-def publishing(host: Host, place: Place, address: str | None, name: str | None, tags: Sequence[str]) -> Iterator[Job]:
-    """Everything that can be refused at once is, before the model loads."""
+def publishing(
+    host: Host,
+    place: Place,
+    address: str | None,
+    name: str | None,
+    tags: Sequence[str],
+    drop_fixes: bool = False,
+    moving_from: str | None = None,
+) -> Iterator[Job]:
+    """Everything that can be refused at once is, before the model loads.
+
+    `moving_from` is for a transfer, whose parent is not for the host's model: it names the parent's, or is empty.
+    """
+    from rlc_builder.releasing.release import Release
     from rlc_builder.team import joining
     from rlc_proto.address import Address, check_name, check_tag
 
     name = check_name(name or Address.parse(address or "").name)
     for tag in tags:
         check_tag(tag)
+    model, to_model = (host.name, None) if moving_from is None else (moving_from, host.name)
     with joining() as team:
         job = Job(host, place, team, name, tags, label=Address.parse(address).version if address else 0)
         for turn in range(team.size if address else 1):  # in turn: a data folder has one owner at a time
             if turn == team.rank:
                 with place.connect() as service:
-                    job.parent = service.download(address) if address else None
                     service.check_health()
+                    job.release = Release.begin(
+                        service, address, name, tags, model=model, to_model=to_model, drop_fixes=drop_fixes
+                    )
+                    job.parent = job.release.download(service) if address else None
             address = team.gather(job.parent and job.parent.manifest.address)[0]
         yield job

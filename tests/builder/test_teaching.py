@@ -11,6 +11,7 @@ import torch
 from rlc_builder import Problem, forget, teach
 from rlc_builder.lessons import Frame, Lesson
 from rlc_builder.recipes import fitted as best
+from rlc_builder.releasing.changes import Replaced
 from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.teaching import fixing, values
 from rlc_builder.teaching.edits import fitted_part, questions_of
@@ -225,34 +226,37 @@ def test_a_refit_a_retune_and_a_replay_keep_what_was_taught(grader, tiny, shop, 
         assert [each.text for each in answers] == golds(problems)
 
 
-def test_a_refit_takes_in_what_was_taught_and_forgotten_while_it_ran(shop, service, bank, lesson, said, caplog):
+def test_a_refit_takes_in_what_was_taught_and_forgotten_while_it_ran(shop, service, bank, lesson, said):
     parent = service.download(lesson(bank, [FIRST, THIRD]).address)
     refitted = best.retune(shop, parent)
     lesson(bank, [SECOND])
     forget(service, bank, [THIRD.question])
+    with pytest.raises(Conflict, match="must be taught again"):
+        publish_refit(service, refitted.derive(layer=2), bank, [], parent, "latest")
     made = publish_refit(service, refitted, bank, [], parent, "latest")
     assert (made.version, made.entries, said(bank, [FIRST, SECOND])) == (5, 18, ["q", "r"])
-    assert publish_refit(service, refitted.derive(layer=2), bank, [], parent, "latest").entries == 17
-    assert "which this version lacks" in caplog.text
-    service.publish(fitted_part(parent).derive(origin={}), bank)
-    assert publish_refit(service, refitted, bank, [], parent, "latest").entries == 18
 
 
-def test_a_refit_that_never_catches_up_keeps_the_fixes_that_it_saw_and_says_so(
-    service, bank, lesson, monkeypatch, caplog
-):
-    parent, publish = service.download(bank), service.publish
-    lesson(bank, [FIRST])
+def test_a_fix_is_made_anew_if_its_tag_went_to_another_layer_meanwhile(shop, service, bank, built, said):
+    publish = begun(shop, service, f"{bank}:prod", FIRST, ["prod"])
+    moved = service.publish(best.refit(shop, built, best.Plan([2], 1, confirm=False)), bank, tags=["prod"])
+    assert publish().manifest.parent == moved.address
+    assert (service.manifest(f"{bank}:prod").layer, said(f"{bank}:prod", [FIRST])) == (2, ["q"])
 
-    def always_too_late(*arguments, expect=None, **options):
-        if expect:
-            raise Conflict("it has moved")
-        return publish(*arguments, **options)
 
-    monkeypatch.setattr(service, "publish", always_too_late)
-    made = publish_refit(service, parent, bank, [], parent, "latest")
-    assert (made.version, made.entries) == (3, parent.manifest.entries + 1)
-    assert "lacks what came after version 2" in caplog.text
+def test_lookalike_questions_keep_their_own_fixes(service, bank, lesson):
+    questions = ["What is 1 1/2 + 1?", "What is 11/2 + 1?", "What is 23 + 1?", "What is 2³ + 1?"]
+    for question, answer in zip(questions, "qrst", strict=True):
+        taught = lesson(bank, [Problem(question, answer)])
+        assert taught.published and not taught.replaced
+    assert [item.problem for item in service.open(bank).evidence()][-4:] == questions
+    assert forget(service, bank, questions[1:2]).manifest.entries == 19
+
+
+def test_a_fix_says_which_it_replaced_even_one_from_the_meantime(shop, service, bank, lesson):
+    later = begun(shop, service, bank, Problem(FIRST.question.lower(), "t"))
+    assert lesson(bank, [FIRST]).replaced == []
+    assert later().replaced == [Replaced(FIRST.question, "q", "t")]
 
 
 def test_bad_requests_are_refused_by_name(tiny, service, bank, lesson):

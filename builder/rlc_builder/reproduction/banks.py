@@ -6,6 +6,7 @@ from dataclasses import astuple, dataclass
 
 from rlc_builder import router
 from rlc_builder.build import Recipe, build
+from rlc_builder.releasing.release import Release
 from rlc_builder.reproduction.config import Config
 from rlc_builder.reproduction.corpus import Corpus
 from rlc_builder.teachers import Teacher
@@ -14,6 +15,7 @@ from rlc_builder.transfer.recording import Recording
 from rlc_builder.workshop import Workshop
 from rlc_client import BankClient
 from rlc_client.banks.bank import Bank
+from rlc_client.engines.models import model_name
 from rlc_evaluator.journal import digest
 from rlc_proto.contents import Contents
 
@@ -60,7 +62,7 @@ class Banks:
             return router.with_router(contents, trained, "classifier" if classifier else "linear")
 
         inputs = _identity(bank), classifier, [astuple(problem) for problem in problems]
-        return self._once(shop, self.config.bank.name, inputs, make)
+        return self._once(shop, self.config.bank.name, inputs, make, bank)
 
     def at_layer(self, shop: Workshop, bank: Bank, layer: int) -> Bank:
         """From the same trajectories and advice."""
@@ -70,7 +72,7 @@ class Banks:
         def make() -> Contents:
             return methods.replay(shop, bank.download(), [layer]).bank
 
-        return self._once(shop, f"{self.config.bank.name}-layer", (_identity(bank), layer), make)
+        return self._once(shop, f"{self.config.bank.name}-layer", (_identity(bank), layer), make, bank)
 
     def recorded(self, shop: Workshop, bank: Bank) -> Recording | None:
         """What `moved` will need of the bank's own model, which by then has left memory."""
@@ -88,17 +90,22 @@ class Banks:
                 return methods.align(shop, contents, states).bank
             return (methods.direct if method == "direct" else methods.replay)(shop, contents).bank
 
-        return self._once(shop, f"{self.config.bank.name}-moved", (_identity(bank), method), make)
+        return self._once(shop, f"{self.config.bank.name}-moved", (_identity(bank), method), make, bank)
 
-    def _once(self, shop: Workshop, name: str, inputs: object, make: Callable[[], Contents]) -> Bank:
+    def _once(
+        self, shop: Workshop, name: str, inputs: object, make: Callable[[], Contents], parent: Bank | None = None
+    ) -> Bank:
+        """A new bank takes no fixes from an earlier one of its name, since they would change what is measured."""
         mark = digest(name, shop.weights, shop.system_prompt, shop.runner.max_new_tokens, inputs)[:16]
         marked = [each for each in self.service.versions() if each.origin.get(_MARK) == mark and each.name == name]
         if marked:
             manifest = min(marked, key=lambda each: each.created_at)  # its children inherit the mark
             _log.info("Using %s, from an earlier run", manifest.address)
         else:
+            address, model = parent.address if parent else None, model_name(shop.decoder.anatomy.model)
+            release = Release.begin(self.service, address, name, to_model=model, drop_fixes=not parent)
             contents = make()
-            manifest = self.service.publish(contents.derive(origin={**contents.manifest.origin, _MARK: mark}), name)
+            manifest = release.publish(self.service, contents.derive(origin={**contents.manifest.origin, _MARK: mark}))
             _log.info("Published %s, with %d entries", manifest.address, manifest.entries)
         return self.service.open(manifest.address)
 

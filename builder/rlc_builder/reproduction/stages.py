@@ -16,6 +16,7 @@ from rlc_builder.router import TooFewLabels
 from rlc_builder.transfer.recording import Recording
 from rlc_builder.workshop import Workshop
 from rlc_client.banks.bank import Bank
+from rlc_client.engines.models import short_name
 from rlc_client.engines.transformers.loading import free_memory
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.routers import has_router
@@ -47,7 +48,8 @@ class Reproduction:
     def __post_init__(self) -> None:
         self.config, self.corpus = self.banks.config, self.banks.corpus
         self._wanted = {arm for table in self.tables for arm in PLANS[table].arms}
-        self._given = self.banks.service.open(self.config.bank.address) if self.config.bank.address else None
+        address, model = self.config.bank.address, short_name(self.config.model.name)
+        self._given = self.banks.service.open(address, model=model) if address else None
 
     def run(self) -> Results:
         config, results = self.config, self.results

@@ -6,30 +6,22 @@ A *fix* is a taught entry for one problem, tied to its numbers. A *pattern* is o
 import dataclasses
 import json
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rlc_evaluator.problems import same_text
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
 from rlc_proto.limits import MAX_SKILLS
 from rlc_proto.manifest import Evidence
 from rlc_proto.merging import rescaled_terms, united_task
+from rlc_proto.questions import questions_of as questions_of
+from rlc_proto.questions import same_question
 from rlc_proto.skills import metric_name, skill_files, terms_name
 
 
 def pattern_evidence(questions: Sequence[str]) -> Evidence:
     return Evidence(guidance=json.dumps(list(questions), ensure_ascii=False))
-
-
-def questions_of(item: Evidence) -> list[str]:
-    """Those that an entry came from: its problem, or a pattern's members."""
-    with suppress(ValueError, RecursionError):
-        if not item.problem and isinstance(members := json.loads(item.guidance), list):
-            return [str(each) for each in members]
-    return [item.problem] if item.problem else []
 
 
 def taught_rows(bank: Contents) -> NDArray[np.bool_]:
@@ -44,9 +36,9 @@ def fix_rows(bank: Contents) -> NDArray[np.bool_]:
 
 
 def rows_of(bank: Contents, questions: Iterable[str]) -> NDArray[np.bool_]:
-    """Which entries came from any of these questions, however they are spelt."""
-    wanted = set(map(same_text, questions))
-    return np.array([not wanted.isdisjoint(map(same_text, questions_of(e))) for e in bank.entries.evidence], bool)
+    """Which entries came from any of these questions."""
+    wanted = set(map(same_question, questions))
+    return np.array([not wanted.isdisjoint(map(same_question, questions_of(e))) for e in bank.entries.evidence], bool)
 
 
 def fitted_part(bank: Contents) -> Contents:

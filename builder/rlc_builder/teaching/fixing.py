@@ -16,11 +16,14 @@ from rlc_builder.teaching.families import Family, family_of, find_families
 from rlc_builder.team import Team
 from rlc_builder.workshop import Workshop
 from rlc_client import Corrector, LocalBank
-from rlc_evaluator.problems import Problem, same_text
+from rlc_client.method.probe import check_fit
+from rlc_client.method.steps import choose_system_prompt
+from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Attempt, corrector_arm
-from rlc_evaluator.tasks import REASONED
+from rlc_evaluator.tasks import REASONED, Task
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
+from rlc_proto.questions import same_question
 
 _log = logging.getLogger(__name__)
 
@@ -74,9 +77,9 @@ def teach_again(shop: Workshop, bank: Contents, parent: Contents) -> Contents:
         raise InvalidInput(f"what {parent.manifest.address} was taught has no evidence; import an export that has it")
     if long := [each.problem.question for each in lessons if not _fits(shop, each)]:
         raise InvalidInput(f"a taught problem does not fit in this model's context; `rlc forget` it: {long[0]:.80}")
-    drafts, places = Drafts(shop, bank), {same_text(each.problem.question): n for n, each in enumerate(lessons)}
+    drafts, places = Drafts(shop, bank), {same_question(each.problem.question): n for n, each in enumerate(lessons)}
     drafts.add(lessons)
-    patterns = (map(same_text, questions_of(item)) for item in old.entries.evidence if not item.problem)
+    patterns = (map(same_question, questions_of(item)) for item in old.entries.evidence if not item.problem)
     groups = ([places[text] for text in texts if text in places] for texts in patterns)
     families = [family_of(drafts.around, lessons, drafts.keys, members) for members in groups if len(members) > 1]
     child = graft(bank, drafts.taught(range(len(lessons)), families))
@@ -84,6 +87,14 @@ def teach_again(shop: Workshop, bank: Contents, parent: Contents) -> Contents:
         if not each.grade.correct:
             _log.warning("warning: this fix is kept, but does not hold here: %.200s", each.problem.question)
     return child
+
+
+def carry_over(shop: Workshop, bank: Contents, taught: Contents) -> Contents:
+    """`teach_again` for a release: under `bank`'s own prompt, and for fixes that may be of another task."""
+    check_fit(shop.decoder, bank.manifest)
+    runner = dataclasses.replace(shop.runner, task=Task.stored(bank.manifest).plus(Task.stored(taught.manifest)))
+    decoder, prompt = shop.decoder.under(bank.manifest), choose_system_prompt(None, bank.manifest)
+    return teach_again(dataclasses.replace(shop, decoder=decoder, runner=runner, system_prompt=prompt), bank, taught)
 
 
 def _attempts(shop: Workshop, bank: Contents, problems: Sequence[Problem], label: str) -> list[Attempt]:

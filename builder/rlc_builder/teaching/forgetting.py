@@ -11,6 +11,7 @@ from rlc_evaluator.problems import same_text
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
+from rlc_proto.questions import same_question
 
 GIVEN = "taught_problems"
 """The note of origin with a digest of the problems that `teach` was given."""
@@ -71,5 +72,5 @@ def forget(service: BankClient, address: str, questions: Sequence[str], *, tags:
 def _among(questions: Sequence[str], bank: Contents, taught: bool) -> list[str]:
     """Those that have an entry which was taught, or one which was not."""
     items = (item for item, its in zip(bank.entries.evidence, taught_rows(bank), strict=True) if its == taught)
-    known = {same_text(question) for item in items for question in questions_of(item)}
-    return [question for question in dict.fromkeys(questions) if same_text(question) in known]
+    known = {same_question(question) for item in items for question in questions_of(item)}
+    return [question for question in dict.fromkeys(questions) if same_question(question) in known]

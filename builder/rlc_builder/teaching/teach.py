@@ -2,32 +2,35 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from rlc_builder.recipes.skills.recipe import default_layer, empty_bank
+from rlc_builder.releasing.changes import Replaced, Reteach, carry, replaced_by
 from rlc_builder.teachers import Teacher
 from rlc_builder.teachers.reference import ReferenceTeacher
-from rlc_builder.teaching.edits import fix_rows, graft, noted
-from rlc_builder.teaching.fixing import Outcome, fix
+from rlc_builder.teaching.edits import fix_rows, noted, taught_rows
+from rlc_builder.teaching.fixing import Outcome, carry_over, fix
 from rlc_builder.teaching.forgetting import GIVEN, problems_digest
 from rlc_builder.teaching.revising import Revision
 from rlc_builder.workshop import Workshop
 from rlc_client import BankClient
-from rlc_client.engines.models import default_max_new_tokens
+from rlc_client.engines.models import default_max_new_tokens, model_name
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.probe import check_fit
 from rlc_client.method.steps import choose_system_prompt
 from rlc_evaluator.custom import CustomGrader
 from rlc_evaluator.grading import Grader
 from rlc_evaluator.journal import Journal
-from rlc_evaluator.problems import Problem, same_text
+from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Runner
 from rlc_evaluator.tasks import Task
 from rlc_proto.address import resolve_layer
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
+from rlc_proto.questions import same_question
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Taught:
     """If nothing was fixed, nothing is `published`: `manifest` is that of the version taught, or None for a new bank.
 
     `unfixed` gives each problem's cause. `patterns` counts the families that were found among the problems.
+    `replaced` are the earlier fixes for the same questions, including any that were published in the meantime.
     """
 
     manifest: Manifest | None
@@ -43,6 +47,7 @@ class Taught:
     already_right: list[Problem]
     unfixed: dict[Problem, str]
     patterns: int = 0
+    replaced: list[Replaced] = field(default_factory=list)
 
     @property
     def address(self) -> str | None:
@@ -67,13 +72,14 @@ def teach(
 
     The keywords are the flags of `rlc teach`. `model` may be a Decoder.
     """
-    course = Course(Revision.begin(service, address, tags, or_new=True), problems, Task.parse(task) if task else None)
     decoder = model if isinstance(model, Decoder) else Decoder(model, tokenizer)
+    revision = Revision.begin(service, address, tags, or_new=True, model=model_name(decoder.anatomy.model))
+    course = Course(revision, problems, Task.parse(task) if task else None)
     budget, custom = max_new_tokens or default_max_new_tokens(decoder.anatomy.model), grader and CustomGrader(grader)
     with Grader() as usual:
         runner = Runner(budget, usual, Journal(), course.task, custom or None)
         made = course.run(decoder, runner, teacher or ReferenceTeacher(), system_prompt)
-    return course.publish(service, *made)
+        return course.publish(service, *made)
 
 
 class Course:
@@ -81,6 +87,7 @@ class Course:
 
     def __init__(self, revision: Revision, problems: Sequence[Problem], task: Task | None = None) -> None:
         self._revision, self._problems = revision, _distinct(problems)
+        self._reteach: Reteach | None = None
         start = revision.start.manifest if revision.start else None
         if start and start.entries and not start.skills:
             raise InvalidInput(
@@ -110,15 +117,23 @@ class Course:
             start = start.derive(model=address.model or start.manifest.model)
         if not len(start.entries):
             start = dataclasses.replace(start, manifest=start.manifest.replace(centre=b""))
+        self._reteach = partial(carry_over, Workshop(decoder, runner))
         return start, fix(shop, start, self._problems, teacher)
 
     def publish(self, service: BankClient, start: Contents, outcome: Outcome) -> Taught:
+        """The runner must still be open: if the bank was refitted in the meantime, the fixes are made anew."""
         lists, new = (outcome.fixed, outcome.already_right, outcome.unfixed), outcome.taught
         if new is None:
             return Taught(start.manifest if self._revision.start else None, False, *lists)
         notes = {"taught": str(len(outcome.fixed)), GIVEN: problems_digest(each.question for each in self._problems)}
-        manifest = self._revision.publish(service, start, lambda bank: noted(graft(bank, new), notes, ["forgotten"]))
-        return Taught(manifest, True, *lists, int((~fix_rows(new)).sum()))
+        replaced: list[Replaced] = []
+
+        def change(bank: Contents) -> Contents:
+            replaced[:] = replaced_by(new, bank)
+            return noted(carry(bank, new, taught_rows(new), self._reteach), notes, ["forgotten"])
+
+        manifest = self._revision.publish(service, start, change, self._reteach)
+        return Taught(manifest, True, *lists, int((~fix_rows(new)).sum()), replaced)
 
 
 def _distinct(problems: Sequence[Problem]) -> list[Problem]:
@@ -127,8 +142,8 @@ def _distinct(problems: Sequence[Problem]) -> list[Problem]:
     for problem in problems:
         if not (problem.question.strip() and problem.answer.strip()):
             raise InvalidInput(f"a problem needs a question and an answer: {problem.question[:80]!r}")
-        first = found.setdefault(text := same_text(problem.question), problem)
-        if same_text(first.answer) != same_text(problem.answer):
+        first = found.setdefault(text := same_question(problem.question), problem)
+        if same_question(first.answer) != same_question(problem.answer):
             answers = f"{first.answer[:40]!r} and {problem.answer[:40]!r}"
             raise InvalidInput(f"one question is given two answers, {answers}: {problem.question[:200]}")
         found[text] = first if first.solution else problem

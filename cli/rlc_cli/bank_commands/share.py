@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rlc_cli.options.place import Place, described, place_options
-from rlc_cli.options.tags import tags_option
+from rlc_cli.options.tags import drop_fixes_option, tags_option
 from rlc_cli.shell import json_option, note, report
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ _SIZE = click.IntRange(1, 2**31 - 1)
 @click.option("--map", "map_file", type=click.Path(path_type=Path), help="From `rlc transfer --save-map`.")
 @click.option("--name", help="The bank's name there. Default: the same.")
 @tags_option
+@drop_fixes_option
 @place_options
 @json_option
 def share(
@@ -38,10 +39,12 @@ def share(
     map_file: Path | None,
     name: str | None,
     tags: tuple[str, ...],
+    drop_fixes: bool,
     place: Place,
     as_json: bool,
 ) -> None:
     """Make a version appear in another model's namespace: as it is, without a copy, or through a map."""
+    from rlc_builder.releasing.release import Release
     from rlc_proto import tensorfile
     from rlc_proto.sharing import Target, check_width
     from rlc_proto.statemap import StateMap
@@ -55,10 +58,12 @@ def share(
     )
     mapping = tensorfile.read(map_file, StateMap.from_bytes) if map_file else None
     with place.connect() as service:
-        source = service.manifest(address)
+        release = Release.begin(service, address, name, tags, to_model=model_name, drop_fixes=drop_fixes)
+        source = release.parent
+        assert source
         if mapping is None:  # as the service does, but its advice can't name a folder
             check_width(source, target.width, model)
-        manifest = service.share(source.address, target, state_map=mapping, tags=tags)
+        manifest = release.adopt(service, service.share(source.address, target, state_map=mapping))
         if mapping is None:
             note("No weights were read, so nothing shows that the two models' states line up; `rlc transfer` tells.")
         elif mapping.header.source.content_hash != source.content_hash:
@@ -71,8 +76,11 @@ def note_side_effects(service: "BankClient", source: "Manifest", made: "Manifest
     if any(name.startswith("router/") for name in source.attachments):
         fate = "came along" if made.shared_from else "stayed behind"
         note(f"warning: the router, trained on {source.model}, {fate}; `rlc router` trains one for {made.model}")
-    if len({(each.model, each.layer) for each in service.versions() if each.name == made.name}) > 1:
-        note(f"Several namespaces have a bank {made.name}: give its full address, or a tag that only one of them has.")
+    if made.model != source.model and made.name == source.name:
+        note(
+            f"Several models have a bank {made.name}. A command with a --model finds its own; "
+            f"give any other the model too, as in {made.model}/any/{made.name}."
+        )
 
 
 def _identify(model: str) -> tuple[str, int, int]:

@@ -10,7 +10,7 @@ from rlc_cli.options.grading import Grading, grading_options
 from rlc_cli.options.model import Host, host_options
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.options.source import Source, source_options
-from rlc_cli.options.tags import tags_option
+from rlc_cli.options.tags import drop_fixes_option, tags_option
 from rlc_cli.options.teacher import Tutor, tutor_options
 from rlc_cli.publishing import epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option, report, table
@@ -53,6 +53,7 @@ if TYPE_CHECKING:
 @click.option("--force", is_flag=True, help="Go on even if memory or disk seem too small.")
 @tutor_options
 @tags_option
+@drop_fixes_option
 @place_options
 @json_option
 def build(
@@ -64,6 +65,7 @@ def build(
     recipe: str | None,
     tutor: Tutor,
     tags: tuple[str, ...],
+    drop_fixes: bool,
     place: Place,
     as_json: bool,
     dry_run: bool,
@@ -84,7 +86,7 @@ def build(
     if dry_run:
         _tell_needs(host, problems, grading, how, tutor, place, address, as_json)
         return
-    with publishing(host, place, address, name, tags) as job, tutor.hired(job.team.size) as teacher:
+    with publishing(host, place, address, name, tags, drop_fixes) as job, tutor.hired(job.team.size) as teacher:
         grading = grading.told(builder.task_of(problems, job.parent), quietly=job.team.rank > 0)
         if grading.task and host.system_prompt is None and not address:
             job.host = dataclasses.replace(host, system_prompt=found.instruction or grading.task.prompt(problems))
@@ -126,7 +128,7 @@ def _tell_needs(
     parent = None
     if address:
         with place.connect() as service:
-            parent = service.download(address)
+            parent = service.download(service.manifest(address, model=host.name).address)
     model, tokenizer = load_without_weights(host.model, host.trust_remote_code)
     shape = Shape.configured(model, host.device, host.dtype)
     codec, task = Codec(None, tokenizer).with_args(host.template_args), grading.told(task_of(problems, parent)).task

@@ -18,7 +18,7 @@ from rlc_cli.options.teacher import Tutor, tutor_options
 from rlc_cli.shell import json_option, note, report, table
 
 if TYPE_CHECKING:
-    from rlc_client import Bank, BankClient
+    from rlc_client import Bank
     from rlc_evaluator.comparison import Comparison
 
 ARMS = (
@@ -89,7 +89,15 @@ def _output_option(*names: str, help: str) -> Decorator:
 @_output_option("--report", "page", help="Write a self-contained HTML page.")
 @_output_option("--out", help="Write a row for each arm and problem: .jsonl, .csv or .tsv.")
 @click.option(
-    "--promote", metavar="TAG", help="Record the result on the version; move TAG to it if it gains significantly."
+    "--promote",
+    metavar="TAG",
+    help="Record the result; move TAG here if it beats the plain model and is no step back from TAG's holder.",
+)
+@click.option(
+    "--max-broken",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Promote only if it gets at most N problems wrong that TAG's holder gets right.",
 )
 @click.option("--no-cache", is_flag=True, help="Neither reuse answers nor keep them.")
 @grading_options
@@ -108,6 +116,7 @@ def evaluate(
     page: Path | None,
     out: Path | None,
     promote: str | None,
+    max_broken: int | None,
     no_cache: bool,
     grading: Grading,
     overrides: Overrides,
@@ -118,7 +127,6 @@ def evaluate(
 ) -> None:
     """Compare a bank with the plain model and with controls. A stopped run goes on where it was."""
     from rlc_evaluator.rows.writing import check_writable, write_rows
-    from rlc_proto.address import check_tag
     from rlc_proto.files import write_text
 
     changes = {"system_prompt": host.system_prompt, **dataclasses.asdict(overrides)}
@@ -126,6 +134,8 @@ def evaluate(
         raise click.UsageError(
             "--promote judges a --bank as hosts get it, so its settings and prompt can't be overridden"
         )
+    if max_broken is not None and not promote:
+        raise click.UsageError("--max-broken is a condition of --promote")
     if against and not address:
         raise click.UsageError("--against compares two versions, so it needs a --bank")
     if out:
@@ -135,10 +145,10 @@ def evaluate(
     problems = found.problems
     with ExitStack() as stack:
         service = stack.enter_context(place.connect()) if address else None
-        bank = service.open(address) if service and address else None
-        other = service.open(against) if service and against else None
-        held = _tag_target(service, bank.address, check_tag(promote)) if service and bank and promote else 0
+        bank = service.open(address, model=host.name) if service and address else None
+        other = service.open(against, model=host.name) if service and against else None
 
+        from rlc_builder.releasing.promotion import Promotion
         from rlc_client.method.corrector import Corrector
         from rlc_evaluator.arms import Arms
         from rlc_evaluator.comparison import run_arms
@@ -147,6 +157,7 @@ def evaluate(
         from rlc_evaluator.tasks import task_for_grading
         from rlc_evaluator.versions import Change
 
+        promotion = Promotion.begin(service, bank, promote) if service and bank and promote else None
         names, given = _arm_names(arms, bank, bool(promote or against), rival, host.engine), changes
         grading = grading.told(task_for_grading(problems, bank.manifest if bank else None))
         assert grading.task
@@ -185,35 +196,30 @@ def evaluate(
         data, text = comparison.as_dict(), _summary(comparison)
         data |= {"system_prompt": corrector.system_prompt, "settings": corrector.settings.model_dump()}
         data["task"] = str(grading.task)
-        gains = comparison.gains
+        objections = [] if comparison.gains else ["its gain over the plain model is not significant"]
         if bank and other and comparison.headline:
             change = Change(
                 other.address, bank.address, *map(comparison.attempts.__getitem__, ("against", comparison.headline))
             )
-            data["against"], text, gains = change.as_dict(), f"{text}\n\n{change}", gains and not change.paired.loses
+            data["against"], text = change.as_dict(), f"{text}\n\n{change}"
+            objections += [f"it is significantly worse than {other.address}"] * change.paired.loses
         if out:
             write_rows(out, map(json.loads, comparison.lines()))
         if page:
             write_text(page, render_report(comparison, bank, corrector.settings.threshold))
-        if service and bank and promote and (evaluation := comparison.evaluation()):
-            service.set_evaluation(bank.address, evaluation)
-            if gains:
-                service.set_tag(bank.address, promote, expect=held)
-            data["promoted"] = gains
-            text += f"\n{promote} -> {bank.address}" if gains else f"\nTag {promote} stays where it is."
+        if promotion and (evaluation := comparison.evaluation()):
+            promotion.service.set_evaluation(promotion.candidate.address, evaluation)
+            review = promotion.review(decoder, runner, comparison.attempts[evaluation.arm], max_broken)
+            if not (objections := objections + review.objections):
+                promotion.move()
+            data |= review.as_dict() | {"promoted": not objections, "objections": objections}
+            shown = [str(review.change)] if review.change and not (other and other.address == review.change.old) else []
+            outcome = f"Tag {promote} stays where it is: {'; '.join(objections)}."
+            moved = f"{promote} -> {promotion.candidate.address}"
+            text = "\n".join([text, *shown, *review.lines(), outcome if objections else moved])
     for warning in comparison.warnings:
         note(f"warning: {warning}")
     report(as_json, data, text)
-
-
-def _tag_target(service: "BankClient", address: str, tag: str) -> int:
-    """Where the tag points before the run, so that a promotion never undoes a move made during it."""
-    from rlc_proto.errors import BankNotFound
-
-    try:
-        return service.tag_history(f"{address.rpartition(':')[0]}:{tag}")[-1].version
-    except BankNotFound:
-        return 0
 
 
 def _summary(comparison: "Comparison") -> str:

@@ -5,7 +5,7 @@ import click
 from rlc_cli.options.model import Host, host_options
 from rlc_cli.options.parent import bank_option, name_option
 from rlc_cli.options.place import Place, place_options
-from rlc_cli.options.tags import tags_option
+from rlc_cli.options.tags import drop_fixes_option, tags_option
 from rlc_cli.publishing import epochs_option, publishing
 from rlc_cli.shell import json_option
 
@@ -16,15 +16,23 @@ from rlc_cli.shell import json_option
 @name_option
 @epochs_option
 @tags_option
+@drop_fixes_option
 @place_options
 @json_option
 def refine(
-    host: Host, address: str, name: str | None, epochs: int | None, tags: tuple[str, ...], place: Place, as_json: bool
+    host: Host,
+    address: str,
+    name: str | None,
+    epochs: int | None,
+    tags: tuple[str, ...],
+    drop_fixes: bool,
+    place: Place,
+    as_json: bool,
 ) -> None:
     """Fit a bank's values to the trajectories in its evidence, at its own layer. No teacher is asked."""
     from rlc_builder.recipes.fitted import EPOCHS, Plan, refit
 
-    with publishing(host, place, address, name, tags) as job, job.workshop() as shop:
+    with publishing(host, place, address, name, tags, drop_fixes) as job, job.workshop() as shop:
         plan = Plan([job.start.manifest.layer], epochs or EPOCHS, tune=False, confirm=False)
         job.publish(refit(shop, job.start, plan), as_json)
 

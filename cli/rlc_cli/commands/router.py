@@ -9,7 +9,7 @@ from rlc_cli.options.model import Host, host_options
 from rlc_cli.options.parent import bank_option, name_option
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.options.source import Source, source_options
-from rlc_cli.options.tags import tags_option
+from rlc_cli.options.tags import drop_fixes_option, tags_option
 from rlc_cli.publishing import publishing
 from rlc_cli.shell import json_option, note
 
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 @click.option("--force", is_flag=True, help="Publish it even if it does no better than always using the bank.")
 @grader_option
 @tags_option
+@drop_fixes_option
 @place_options
 @json_option
 def router(
@@ -43,6 +44,7 @@ def router(
     force: bool,
     grader: "CustomGrader | None",
     tags: tuple[str, ...],
+    drop_fixes: bool,
     place: Place,
     as_json: bool,
 ) -> None:
@@ -50,7 +52,10 @@ def router(
     from rlc_builder import router as routing
 
     problems = source.load(training=True).problems
-    with publishing(host, place, address, name, tags) as job, job.workshop(grading=Grading(grader=grader)) as shop:
+    with (
+        publishing(host, place, address, name, tags, drop_fixes) as job,
+        job.workshop(grading=Grading(grader=grader)) as shop,
+    ):
         labels = routing.label(shop, job.start, problems)
         if classifier:
             trained = routing.train_classifier(labels, classifier, shop.decoder.anatomy.device, epochs, learning_rate)

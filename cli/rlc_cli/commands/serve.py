@@ -53,7 +53,7 @@ def serve(
     """Host the corrected model behind an OpenAI-compatible API, until SIGTERM or Ctrl-C."""
     with ExitStack() as stack:
         listener = stack.enter_context(_bind(listen, guarded=bool(api_key) or allow_anonymous))
-        bank = stack.enter_context(place.connect()).open(address, follow=follow) if address else None
+        bank = stack.enter_context(place.connect()).open(address, follow=follow, model=host.name) if address else None
         import uvicorn
 
         from rlc_client.engines.models import default_max_new_tokens, model_name

@@ -42,7 +42,7 @@ def solve(
 ) -> None:
     """Answer one question."""
     with ExitStack() as stack:
-        bank = stack.enter_context(place.connect()).open(address) if address else None
+        bank = stack.enter_context(place.connect()).open(address, model=host.name) if address else None
         corrector = conduct.corrector(host, bank, **dataclasses.asdict(overrides))
         (answer,) = corrector.solve([question], host.max_new_tokens)
         ids = sorted({number for step in answer.steps for number in step.ids[:_ENTRIES_A_STEP]})

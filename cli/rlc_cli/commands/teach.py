@@ -55,7 +55,7 @@ def teach(
     else:
         problems = dataclasses.replace(grading.reading(source), unanswered="skip").load(training=True).problems
     with place.connect() as service:
-        revision = Revision.begin(service, address, tags, or_new=True)
+        revision = Revision.begin(service, address, tags, or_new=True, model=host.name)
 
     from rlc_builder.teaching.teach import Course
 
@@ -63,9 +63,11 @@ def teach(
     grading = grading.told(course.task)
     with tutor.hired() as teacher, host.running(decoder := host.load(), grading=grading) as runner:
         made = course.run(decoder, runner, teacher, host.system_prompt)
-    with place.connect() as service:
-        taught = course.publish(service, *made)
+        with place.connect() as service:
+            taught = course.publish(service, *made)
 
+    for replaced in taught.replaced:
+        note(str(replaced))
     for problem, cause in taught.unfixed.items():
         note(f"Not fixed: {shortened(problem.question)}\n  {cause}")
     counts = f"{len(taught.fixed)} fixed, {len(taught.already_right)} right already, {len(taught.unfixed)} not fixed"
@@ -76,6 +78,7 @@ def teach(
     data: dict[str, Any] = described(taught.manifest) if taught.manifest else {"address": None}
     data |= {name: [each.question for each in getattr(taught, name)] for name in ("fixed", "already_right")}
     data["unfixed"] = [{"question": problem.question, "cause": cause} for problem, cause in taught.unfixed.items()]
+    data["replaced"] = [dataclasses.asdict(each) for each in taught.replaced]
     report(as_json, data | {"published": taught.published, "patterns": taught.patterns}, taught.address or "")
     if taught.unfixed and not taught.fixed:
         raise click.exceptions.Exit(1)

@@ -14,7 +14,7 @@ from rlc_cli.options import Decorator, bundle
 from rlc_cli.options.model import Host, target_options
 from rlc_cli.options.place import Place, described, place_options
 from rlc_cli.options.source import Source, source_options
-from rlc_cli.options.tags import tags_option
+from rlc_cli.options.tags import drop_fixes_option, tags_option
 from rlc_cli.publishing import Job, epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option, note, report
 
@@ -69,6 +69,7 @@ def _file_option(name: str, help: str) -> Decorator:
 @click.option("--name", help="The bank's name there. Default: the same.")
 @click.option("--dry-run", is_flag=True, help="Do all of it, but publish nothing.")
 @tags_option
+@drop_fixes_option
 @place_options
 @json_option
 def transfer(
@@ -82,6 +83,7 @@ def transfer(
     name: str | None,
     dry_run: bool,
     tags: tuple[str, ...],
+    drop_fixes: bool,
     place: Place,
     as_json: bool,
 ) -> None:
@@ -94,10 +96,12 @@ def transfer(
     problems = source.load(training=True).problems
     from rlc_builder.transfer import methods
     from rlc_builder.transfer.choosing import try_out
+    from rlc_client.engines.models import short_name
     from rlc_client.engines.transformers.loading import model_depth
     from rlc_proto.address import resolve_layer
 
-    with publishing(host, place, address, name, tags) as job:
+    source_model = short_name(aligning.source_model) if aligning.source_model else ""
+    with publishing(host, place, address, name, tags, drop_fixes, source_model) as job:
         bank, layer = job.start, layers[0] if layers else None
         if not len(bank.entries):
             raise click.ClickException(f"bank {bank.manifest.address} is empty, so there is nothing to move")
@@ -222,7 +226,7 @@ def _conclude(job: Job, trials: Sequence["Trial"], dry_run: bool, as_json: bool)
             made = job.store(service, bank)
         else:
             target = dataclasses.replace(best.moved, bank=bank).target
-            made = service.share(source.address, target, state_map=best.moved.state_map, tags=job.tags)
+            made = job.adopt(service, service.share(source.address, target, state_map=best.moved.state_map))
         note_side_effects(service, source, made)
         return made
 

@@ -9,7 +9,7 @@ from rlc_cli.options.model import Host, host_options
 from rlc_cli.options.parent import bank_option, name_option
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.options.source import Source, source_options
-from rlc_cli.options.tags import tags_option
+from rlc_cli.options.tags import drop_fixes_option, tags_option
 from rlc_cli.publishing import epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option
 
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 )
 @grader_option
 @tags_option
+@drop_fixes_option
 @place_options
 @json_option
 def tune(
@@ -43,6 +44,7 @@ def tune(
     recipe: str | None,
     grader: "CustomGrader | None",
     tags: tuple[str, ...],
+    drop_fixes: bool,
     place: Place,
     as_json: bool,
 ) -> None:
@@ -58,7 +60,10 @@ def tune(
     if keep_values and (layers or epochs or recipe):
         raise click.UsageError("--keep-values fits nothing, so it takes neither --layers nor --epochs, nor a --recipe")
     problems = source.load(training=True).problems
-    with publishing(host, place, address, name, tags) as job, job.workshop(grading=Grading(grader=grader)) as shop:
+    with (
+        publishing(host, place, address, name, tags, drop_fixes) as job,
+        job.workshop(grading=Grading(grader=grader)) as shop,
+    ):
         problems = problems if keep_values else unknown_to(job.start, problems)
         lessons = best.teacher_lessons(shop, problems, ReferenceTeacher()) if problems else []
         if keep_values:

@@ -29,6 +29,13 @@ class Host:
     engine_options: Mapping[str, Any] = field(default_factory=dict)
     template_args: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def name(self) -> str | None:
+        """The name that the model's banks are published under."""
+        from rlc_client.engines.models import short_name
+
+        return short_name(self.model) if self.model else None
+
     def load(self, device: str | None = None) -> "Decoder":
         """`device` is used unless the user named one."""
         from rlc_client.engines.models import load_model

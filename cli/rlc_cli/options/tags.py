@@ -3,7 +3,9 @@
 import click
 
 tags_option = click.option("--tag", "tags", multiple=True, help="Point this tag at the new version. Repeatable.")
-
+drop_fixes_option = click.option(
+    "--drop-fixes", is_flag=True, help="Leave out the taught fixes of the version that this one replaces."
+)
 
 expect_option = click.option(
     "--expect",

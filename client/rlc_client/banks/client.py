@@ -7,6 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,10 +15,10 @@ from rlc_client.banks.bank import Bank, RemoteBank, resolve, streaming
 from rlc_client.banks.connection import Connection
 from rlc_client.banks.replicas import Replicas
 from rlc_proto import wire
-from rlc_proto.address import LATEST, Address, check_name
+from rlc_proto.address import LATEST, Address, check_model, check_name
 from rlc_proto.bankfile import open_bank_file, write_bank_file
 from rlc_proto.contents import BLOCK_BYTES, Contents, Entries, Part
-from rlc_proto.errors import InvalidInput, ServiceUnavailable
+from rlc_proto.errors import BankNotFound, InvalidInput, ServiceUnavailable
 from rlc_proto.manifest import Evaluation, Manifest, TagMove
 from rlc_proto.sharing import Target
 from rlc_proto.statemap import StateMap
@@ -67,18 +68,45 @@ class BankClient:
         """ServiceUnavailable unless the service is up and reaches its Qdrant."""
         self._replicas.ask(lambda connection: connection.check_health(connection.timeout))
 
-    def open(self, address: str, *, follow: bool = False) -> Bank:
-        """Pins the version that `address` means now. With `follow`, a Corrector moves with the tag between calls."""
-        manifest = self.manifest(address)
-        label = Address.parse(address).version
-        if follow and isinstance(label, int):
-            raise InvalidInput(f"{address} is a number, which never moves; follow a tag, or latest")
-        followed = Address(manifest.name, label, manifest.model, manifest.layer)
-        return RemoteBank(self._replicas, manifest, str(followed) if follow else None)
+    def open(self, address: str, *, follow: bool = False, model: str | None = None) -> Bank:
+        """Pins the version that `address` means now. With `follow`, a Corrector moves with the tag between calls.
 
-    def manifest(self, address: str) -> Manifest:
-        Address.parse(address)
+        An address without a layer follows the tag to other layers of the same model. `model` is as in `manifest`.
+        """
+        manifest, asked = self.manifest(address, model=model), Address.parse(address)
+        if not follow:
+            return RemoteBank(self._replicas, manifest)
+        if isinstance(asked.version, int):
+            raise InvalidInput(f"{address} is a number, which never moves; follow a tag, or latest")
+        layer = None if asked.layer is None and self.resolves_layers else manifest.layer
+        return RemoteBank(self._replicas, manifest, str(Address(manifest.name, asked.version, manifest.model, layer)))
+
+    def manifest(self, address: str, *, model: str | None = None) -> Manifest:
+        """A short address is looked for among the banks of the `model` with this name first, and then among all."""
+        asked = Address.parse(address)
+        if model and asked.model is None and self.resolves_layers:
+            own = dataclasses.replace(asked, model=check_model(model))
+            try:
+                return resolve(self._replicas, str(own))
+            except BankNotFound as missing:
+                try:
+                    return resolve(self._replicas, address)  # a renamed or quantised copy uses the original's banks
+                except InvalidInput:
+                    if "no bank" not in str(missing):
+                        raise missing from None
+                    raise
         return resolve(self._replicas, address)
+
+    @cached_property
+    def resolves_layers(self) -> bool:
+        """Whether the service knows addresses of the form MODEL/any/NAME. Earlier releases refuse them as malformed."""
+        try:
+            resolve(self._replicas, str(Address("_", LATEST, "_")))
+        except InvalidInput:
+            return False
+        except BankNotFound:
+            pass
+        return True
 
     def versions(self, model: str = "") -> list[Manifest]:
         connection = self._replicas.pick()
