@@ -8,10 +8,11 @@ from contextlib import suppress
 from functools import lru_cache, partial
 
 from rlc_bank.changes import FORMAT as FORMAT
-from rlc_bank.changes import check_format, commit, post, raise_format
+from rlc_bank.changes import check_format, commit, raise_format
 from rlc_bank.collector import Collector, seal
+from rlc_bank.log import read_all_banks, read_bank
 from rlc_bank.names import check_expected
-from rlc_bank.records import Bank, Change, Holder, Version, Visible, now, read_all_banks, read_bank
+from rlc_bank.records import Bank, Change, Holder, Version, Visible, now
 from rlc_bank.shares import SCOPE, Share
 from rlc_bank.stores import Content, Payload, Store
 from rlc_bank.stores.points import DIRECTION, FIRST_PIECE, PointBlock
@@ -50,6 +51,11 @@ class Catalog:
                 if not (manifest := self.manifest(version)).shared_from:
                     return manifest
         return None
+
+    def is_live(self, version: Version) -> bool:
+        """False once it is deleted, or its number has other content."""
+        found = read_bank(self.store, version.model, version.layer, version.name).live.get(version.number)
+        return found is not None and found.manifest_id == version.manifest_id
 
     def manifest(self, version: Version) -> Manifest:
         """What never changes about a version: no tags, no evaluation."""
@@ -198,15 +204,11 @@ class Catalog:
         expect: Mapping[str, int] | None = None,
     ) -> Version | None:
         """The new version, or the one that `upload_id` made earlier. None if a sweep abandoned this one first."""
-        self.store.insert(f"name/{manifest.name}", "names", {"name": manifest.name})
         where = manifest.model, manifest.layer, manifest.name
         draft = Version(*where, 0, content.id, content.width, manifest.content_hash, now(), upload_id, False, share_id)
 
         def made(bank: Bank) -> Version | None:
-            for version in bank.versions.values():
-                if version.manifest_id == draft.manifest_id or (upload_id and version.upload_id == upload_id):
-                    return version
-            return None
+            return bank.claimed(draft.manifest_id) or bank.uploaded(upload_id)
 
         def claim(bank: Bank) -> Change | None:
             if earlier := made(bank):
@@ -214,12 +216,12 @@ class Catalog:
             if draft.manifest_id in bank.ended:
                 return None
             check_expected(self.store, bank, expect or {})
-            version = dataclasses.replace(draft, number=max(bank.versions, default=0) + 1, created_at=now())
+            version = dataclasses.replace(draft, number=bank.highest + 1, created_at=now())
             while self.store.get(version.key):  # the log can't vouch for a read of versions that are older than it
                 version = dataclasses.replace(version, number=version.number + 1)
             return Change(version, [next_move(bank, tag, version.number, actor) for tag in dict.fromkeys(tags)])
 
-        return made(commit(self.store, read_bank(self.store, *where), claim))
+        return made(commit(self.store, Bank(*where), claim))
 
     def _announce(self, version: Version | None, manifest: Manifest) -> Version:
         """What follows a claim, and is done again by a retry."""
@@ -228,7 +230,6 @@ class Catalog:
         if version.deleted or version.content_hash != manifest.content_hash:
             why = "was deleted since" if version.deleted else "has other content"
             raise Conflict(f"upload id {version.upload_id!r} already made {version.address}, which {why}")
-        post(self.store, version)
         if not version.share_id:
             seal(self.store, Content(version.content_id, manifest.width, manifest.key_width))
         if evaluation := manifest.evaluation:
@@ -245,7 +246,6 @@ class Catalog:
             return Change(dataclasses.replace(version, deleted=True), [next_move(bank, tag, 0, actor) for tag in tags])
 
         deleted = commit(self.store, bank, deletion).versions[number]
-        post(self.store, deleted)
         with suppress(RlcError):  # the next sweep will
             self._collector.collect(deleted)
         return dataclasses.replace(deleted, deleted=False)

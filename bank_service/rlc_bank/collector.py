@@ -1,15 +1,22 @@
-"""Freeing what deletions and failures leave behind. What a read does not show is kept: only a record frees."""
+"""Freeing what deletions and failures leave behind. What a read does not show is kept: only a record frees,
+and only once every copy has it.
+"""
 
+import logging
 from collections.abc import Callable
+from contextlib import suppress
 
-from rlc_bank.changes import POSTED, commit, post
-from rlc_bank.records import Bank, Change, Holder, Version, read_all_banks, read_bank
+from rlc_bank.changes import Forked, commit, settled
+from rlc_bank.log import read_all_banks
+from rlc_bank.records import Bank, Change, Holder, Version, Where
 from rlc_bank.shares import Share, read_shares, still_held
 from rlc_bank.stores import Content, Payload, Store
 from rlc_bank.stores.points import PointBlock
 from rlc_proto.errors import DamagedBank
 
 _SEAL = PointBlock.of_piece(-1, b"")
+
+_log = logging.getLogger(__name__)
 
 
 def seal(store: Store, content: Content) -> None:
@@ -24,27 +31,30 @@ class Collector:
         self._under_way = under_way
 
     def sweep(self) -> int:
-        """Returns how many contents it freed."""
+        """Returns how many contents it freed. It passes over a bank that needs a repair."""
         leases, shares = self._store.scan("contents"), read_shares(self._store)
         banks = read_all_banks(self._store)
-        self._post_missing(banks)
         versions = {version.manifest_id: version for bank in banks for version in bank.versions.values()}
         for share in shares:
-            if version := versions.get(share.id):
-                self._tidy(version)
-            elif not self._under_way(share.holder):
-                self.withdraw(share)
+            with suppress(Forked):
+                if version := versions.get(share.id):
+                    self._tidy(version)
+                elif not self._under_way(share.holder):
+                    self.withdraw(share)
         live = {version.content_id for version in versions.values() if not version.deleted}
         freed = 0
         for lease in leases:
             content, upload = _read_lease(lease)
-            if version := versions.get(upload.id):
-                self._tidy(version)
-            elif self._under_way(upload) or self._sealed(content):
-                continue
-            else:
-                self._abandon(upload)
-            freed += content.id not in live and self._free_unless_held(lease)
+            try:
+                if version := versions.get(upload.id):
+                    self._tidy(version)
+                elif self._under_way(upload) or self._sealed(content):
+                    continue
+                else:
+                    self._abandon(upload)
+                freed += content.id not in live and self._free_unless_held(lease)
+            except Forked as error:
+                _log.warning("not swept", extra={"fields": {"cause": str(error)}})
         return freed
 
     def collect(self, deleted: Version) -> None:
@@ -66,25 +76,29 @@ class Collector:
 
     def _free_unless_held(self, lease: Payload) -> bool:
         content, upload = _read_lease(lease)
-        if still_held(self._store, content, self._under_way, upload):
+        if still_held(self._store, content, self._under_way, upload, self._bank):
             return False
         self.free(content)
         return True
+
+    def _bank(self, where: Where) -> Bank:
+        """The only kind of read on whose word anything is freed."""
+        return settled(self._store, Bank(*where))
 
     def _abandon(self, holder: Holder) -> bool:
         """Races the holder's own claim for the next record of the log. Returns whether it has ended."""
 
         def decide(bank: Bank) -> Change | None:
-            claimed = any(version.manifest_id == holder.id for version in bank.versions.values())
-            return None if claimed or holder.id in bank.ended else Change(abandoned=holder.id)
+            return None if bank.claimed(holder.id) or holder.id in bank.ended else Change(abandoned=holder.id)
 
         if not holder.bank:
             return False
-        return holder.id in commit(self._store, read_bank(self._store, *holder.bank), decide).ended
+        return holder.id in commit(self._store, Bank(*holder.bank), decide).ended
 
     def _tidy(self, version: Version) -> None:
         """Removes what a deleted version does not share with others."""
-        if not version.deleted:
+        where = version.model, version.layer, version.name
+        if not version.deleted or version.manifest_id not in self._bank(where).ended:
             return
         if self._store.get(key := f"manifest/{version.manifest_id}") is not None:
             self._store.remove(key)
@@ -104,13 +118,6 @@ class Collector:
         except DamagedBank:
             return False
         return True
-
-    def _post_missing(self, banks: list[Bank]) -> None:
-        """For writers that failed just after their change."""
-        posted = {version.key: version for version in map(Version.of, self._store.scan(POSTED))}
-        for version in (bank.versions[number] for bank in banks for number in sorted(bank.logged)):
-            if version.key not in posted or version.deleted > posted[version.key].deleted:
-                post(self._store, version)
 
 
 def _read_lease(lease: Payload) -> tuple[Content, Holder]:

@@ -1,20 +1,21 @@
-"""The catalog's records, and reading them. A bank is what its log of changes adds up to.
-
-A read may be old or incomplete, and then shows the bank as it was earlier. Formats 1 and 2 had no log: their
-version and move records are the state that a bank's log starts from.
-"""
+"""A bank's state, and the changes that its log records. Nothing here reads or writes a store."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import UTC, datetime
+from importlib import import_module
+from itertools import islice
 from typing import Any, NamedTuple, Self
 
-from rlc_bank.stores import Content, Payload, Store
-from rlc_proto.address import LATEST, Address
-from rlc_proto.errors import BankNotFound, InvalidInput
+from rlc_bank.stores import Content, Payload
+from rlc_proto.address import LATEST
+from rlc_proto.errors import BankNotFound
 
 Visible = Callable[[str, int], bool]
 """Whether the caller may know of a namespace (model, layer)."""
+
+Where = tuple[str, int, str]
+"""A bank's model, layer and name."""
 
 
 def now() -> str:
@@ -28,7 +29,7 @@ class Holder(NamedTuple):
     """
 
     id: str
-    bank: tuple[str, int, str] | None
+    bank: Where | None
     started: float = 0.0
 
     @classmethod
@@ -37,7 +38,7 @@ class Holder(NamedTuple):
         return cls(id, (bank[0], bank[1], bank[2]) if bank else None, started)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class _InBank:
     model: str
     layer: int
@@ -47,20 +48,17 @@ class _InBank:
     def bank(self) -> str:
         return f"{self.model}/{self.layer}/{self.name}"
 
-    @property
-    def scope(self) -> str:
-        """By the short name, so that one scan resolves a short address."""
-        return f"bank/{self.name}"
-
-    def payload(self) -> Payload:
-        return {"kind": type(self).__name__.lower(), **asdict(self)}
+    def row(self) -> list[Any]:
+        """Its fields after the bank's, in order. So a new field must come last, and have a default."""
+        return [getattr(self, each.name) for each in fields(self)[3:]]
 
     @classmethod
     def of(cls, payload: Payload) -> Self:
+        """From a record of formats 1 to 3."""
         return cls(**{name: value for name, value in payload.items() if name != "kind"})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Version(_InBank):
     """It stays after a deletion, to keep the number taken.
 
@@ -77,6 +75,8 @@ class Version(_InBank):
     share_id: str = ""
     key_width: int = 0
     """0 if its keys are as wide as its other vectors."""
+    family: str = ""
+    """The id of the first content in the line of versions that share points. Empty if that is its own."""
 
     @property
     def holder(self) -> Holder:
@@ -92,6 +92,7 @@ class Version(_InBank):
 
     @property
     def key(self) -> str:
+        """Where formats 1 to 3 kept a record of it."""
         return f"version/{self.address}"
 
     @property
@@ -99,7 +100,7 @@ class Version(_InBank):
         return Content(self.content_id, self.width)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Move(_InBank):
     """Move number `turn` of a tag. A rollback returns to the state after move `undo`; 0 means there is none."""
 
@@ -113,92 +114,154 @@ class Move(_InBank):
     since: str = ""
     """When the tag was set to this version. A rollback restores it. Formats 1 to 3 have only `moved_at`."""
 
-    @property
-    def key(self) -> str:
-        return f"move/{self.bank}:{self.tag}/{self.turn}"
 
-
-@dataclass(frozen=True)
-class Change:
+class Change(NamedTuple):
     """What one record of a bank's log does, all at once. An empty one proves that its writer's view was current."""
 
     version: Version | None = None
-    """Published, or deleted."""
+    """Published, replaced or deleted."""
     moves: Sequence[Move] = ()
     loan: tuple[str, Holder] | None = None
     """A live version's manifest id, and the share that holds its content too from now on."""
     abandoned: str = ""
     """The id of a holder that is not a version, and now never will be."""
+    pruned: Sequence[int] = ()
+    """The numbers of versions that are deleted together."""
+    repaired: Sequence[Any] = ()
+    """Changes that take the place of the bank's whole history, on which its copies had differed."""
 
-    def payload(self) -> Payload:
-        return asdict(self)
+    def row(self) -> list[Any]:
+        version, moves = self.version and self.version.row(), [move.row() for move in self.moves]
+        return [version, moves, self.loan, self.abandoned, [*self.pruned], [each.row() for each in self.repaired]]
 
     @classmethod
-    def of(cls, payload: Payload) -> Self:
-        version, loan = payload["version"], payload["loan"]
-        moves = [Move.of(move) for move in payload["moves"]]
+    def of_row(cls, where: Where, row: Sequence[Any]) -> Self:
+        version, moves, loan, abandoned, pruned, repaired = row
         return cls(
-            version and Version.of(version), moves, loan and (loan[0], Holder.of(*loan[1])), payload["abandoned"]
+            version and Version(*where, *version),
+            [Move(*where, *move) for move in moves],
+            loan and (loan[0], Holder.of(*loan[1])),
+            abandoned,
+            pruned,
+            repaired and [cls.of_row(where, each) for each in repaired],
         )
+
+
+class Record(NamedTuple):
+    """One place in a bank's log. It takes effect only if `after` is the id of the last record that did."""
+
+    id: str
+    after: str
+    change: Change
+    voted: bool = True
+    """False for a record of format 3, which was written without a vote, so that copies may differ on it."""
+
+    def payload(self, where: Where, turn: int) -> Payload:
+        return {"namespace": where[:2], "turn": turn, "id": self.id, "after": self.after, "change": self.change.row()}
+
+    @classmethod
+    def of(cls, where: Where, payload: Payload) -> Self:
+        if "change" in payload:
+            return cls(payload["id"], payload["after"], Change.of_row(where, payload["change"]))
+        version, loan = payload["version"], payload["loan"]
+        moves, loan = [Move.of(move) for move in payload["moves"]], loan and (loan[0], Holder.of(*loan[1]))
+        change = Change(version and Version.of(version), moves, loan, payload["abandoned"])
+        return cls(payload["id"], payload["after"], change, voted=False)
 
 
 @dataclass
 class Bank:
-    """One bank's versions, deleted ones too, and its tags' moves, as they stood when read."""
+    """One bank as it stood when read. Threads share it, so it is never changed: `following` gives a new one."""
 
     model: str
     layer: int
     name: str
     versions: dict[int, Version] = field(default_factory=dict)
+    """Deleted ones too."""
+    live: dict[int, Version] = field(default_factory=dict)
+    """Those that are not deleted, in the order of their numbers."""
+    highest: int = 0
+    """The highest number that was ever given."""
     moves: dict[str, list[Move]] = field(default_factory=dict)
     ended: set[str] = field(default_factory=set)
     """The ids of the holders that were deleted or abandoned."""
     loans: list[tuple[str, Holder]] = field(default_factory=list)
-    logged: set[int] = field(default_factory=set)
-    """The numbers of the versions that the log has published or deleted."""
     turn: int = 0
     """How many records of the log were read."""
+    tail: tuple[Record, ...] = ()
+    """The last two of them."""
     head: str = ""
     """The id of the last of them that took effect."""
+    claims: dict[str, int] = field(default_factory=dict, compare=False)
+    """Numbers by manifest id, and by "upload/" and upload id. It only grows, so later states share it."""
 
     def __str__(self) -> str:
         return f"{self.model}/{self.layer}/{self.name}"
 
-    def copy(self) -> Self:
-        moves = {tag: [*moves] for tag, moves in self.moves.items()}
-        return replace(
-            self,
-            versions={**self.versions},
-            moves=moves,
-            ended={*self.ended},
-            loans=[*self.loans],
-            logged={*self.logged},
-        )
-
-    def follow(self, record: Payload) -> None:
-        """Takes in the log's next record. One that was decided on a history that a restore undid has no effect."""
-        self.turn += 1
-        if record["after"] == self.head:
-            self.head = record["id"]
-            self.apply(change := Change.of(record))
-            if change.version:
-                self.logged.add(change.version.number)
-
-    def apply(self, change: Change) -> None:
-        if version := change.version:
-            self.versions[version.number] = version
-            if version.deleted:
-                self.ended.add(version.manifest_id)
-        for move in change.moves:
-            self.moves.setdefault(move.tag, []).append(move)
-        if change.loan:
-            self.loans.append(change.loan)
-        if change.abandoned:
-            self.ended.add(change.abandoned)
+    @property
+    def where(self) -> Where:
+        return self.model, self.layer, self.name
 
     @property
-    def live(self) -> dict[int, Version]:
-        return {number: version for number, version in sorted(self.versions.items()) if not version.deleted}
+    def last(self) -> Record | None:
+        return self.tail[-1] if self.tail else None
+
+    def following(self, records: Sequence[Record]) -> "Bank":
+        """The bank after the log's next records. One that was decided on a history that was undone has no effect."""
+        if not records:
+            return self
+        head, changes = self.head, []
+        for record in records:
+            if record.after == head or record.change.repaired:
+                head = record.id
+                changes.append(record.change)
+        return replace(
+            self.changed(changes), turn=self.turn + len(records), tail=(*self.tail, *records[-2:])[-2:], head=head
+        )
+
+    def changed(self, changes: Sequence[Change]) -> "Bank":
+        """Copies only the parts that the changes touch, since a long history makes each of them large."""
+        for at in reversed(range(len(changes))):
+            if changes[at].repaired:
+                return Bank(*self.where).changed([*changes[at].repaired, *changes[at + 1 :]])
+        tags = {move.tag for change in changes for move in change.moves}
+        bank = replace(self, moves=self.moves | {tag: [*self.moves.get(tag, ())] for tag in tags})
+        if any(change.version or change.pruned for change in changes):
+            bank.versions, bank.live = self.versions.copy(), self.live.copy()
+        if any(change.abandoned or change.pruned or (change.version and change.version.deleted) for change in changes):
+            bank.ended = self.ended.copy()
+        bank.loans = self.loans + [change.loan for change in changes if change.loan]
+        for change in changes:
+            if change.version:
+                bank._take(change.version)
+            for number in change.pruned:
+                bank._take(replace(bank.versions[number], deleted=True))
+            for move in change.moves:
+                bank.moves[move.tag].append(move)
+            if change.abandoned:
+                bank.ended.add(change.abandoned)
+        return bank
+
+    def _take(self, version: Version) -> None:
+        number = version.number
+        self.versions[number] = version
+        self.claims[version.manifest_id] = self.claims[f"upload/{version.upload_id}"] = number
+        if version.deleted:
+            self.live.pop(number, None)
+            self.ended.add(version.manifest_id)
+        else:
+            self.live[number] = version
+        self.highest = max(self.highest, number)
+
+    def claimed(self, manifest_id: str) -> Version | None:
+        """The version, deleted or not, that an upload or a share has become."""
+        version = self.versions.get(self.claims.get(manifest_id, 0))
+        return version if version and version.manifest_id == manifest_id else None
+
+    def uploaded(self, upload_id: str) -> Version | None:
+        """The version, deleted or not, that was published with this upload id."""
+        version = self.versions.get(self.claims.get(f"upload/{upload_id}", 0))
+        return version if version and upload_id and version.upload_id == upload_id else None
 
     def target(self, tag: str) -> int:
         """The number that a tag points at, or 0."""
@@ -209,54 +272,22 @@ class Bank:
 
     def meaning(self, label: str) -> int:
         """The number that a tag or "latest" stands for, or 0."""
-        return max(self.live, default=0) if label == LATEST else self.target(label)
+        return next(reversed(self.live), 0) if label == LATEST else self.target(label)
 
     def resolve(self, label: int | str) -> Version:
-        live, number = self.live, label if isinstance(label, int) else self.meaning(label)
-        if number in live:
-            return live[number]
+        number = label if isinstance(label, int) else self.meaning(label)
+        if number in self.live:
+            return self.live[number]
         if number in self.versions:
             raise BankNotFound(f"version {self}:{number} was deleted")
-        known = [*map(str, list(live)[-10:]), *(tag for tag in sorted(self.moves) if self.target(tag))]
+        newest = sorted(islice(reversed(self.live), 10))
+        known = [*map(str, newest), *(tag for tag in sorted(self.moves) if self.target(tag))]
         raise BankNotFound(f"bank {self} has no version or tag {label}; it has {', '.join(known) or 'none'}")
 
 
-def read_banks(store: Store, name: str) -> list[Bank]:
-    """The banks of this name, in all namespaces."""
-    banks: dict[tuple[str, int], Bank] = {}
-    for payload in sorted(store.scan(f"bank/{name}"), key=lambda each: (each["kind"] == "change", each.get("turn", 0))):
-        model, layer = payload.get("namespace") or (payload["model"], payload["layer"])
-        bank = banks.setdefault((model, layer), Bank(model, layer, name))
-        if payload["kind"] == "version":
-            bank.apply(Change(Version.of(payload)))
-        elif payload["kind"] == "move":
-            bank.apply(Change(moves=[Move.of(payload)]))
-        elif payload["kind"] == "change" and payload["turn"] == bank.turn + 1:  # nothing counts past a gap
-            bank.follow(payload)
-    return list(banks.values())
-
-
-def read_all_banks(store: Store) -> list[Bank]:
-    return [bank for record in store.scan("names") for bank in read_banks(store, record["name"])]
-
-
-def read_bank(store: Store, model: str, layer: int, name: str) -> Bank:
-    """Empty if it does not exist yet."""
-    found = (bank for bank in read_banks(store, name) if (bank.model, bank.layer) == (model, layer))
-    return next(found, Bank(model, layer, name))
-
-
-def find_bank(store: Store, address: Address, visible: Visible) -> Bank:
-    banks = [bank for bank in read_banks(store, address.name) if bank.live and visible(bank.model, bank.layer)]
-    others = ", ".join(sorted(map(str, banks))[:20])
-    if address.model is not None:
-        banks = [bank for bank in banks if str(bank) == address.bank]
-    elif len(banks) > 1 and isinstance(address.version, str) and address.version != LATEST:
-        # A tag that only one of them has is no ambiguity. A number is: each of them will have it some day.
-        banks = [bank for bank in banks if bank.target(address.version)] or banks
-    if len(banks) > 1:
-        raise InvalidInput(f"bank {address.name} is ambiguous; give one of {others}")
-    if not banks:
-        hint = f"there is {others}" if others else "`rlc-bank list` shows what there is"
-        raise BankNotFound(f"no bank {address.bank}; {hint}")
-    return banks[0]
+def __getattr__(name: str) -> Any:
+    """Released programs import these from here."""
+    moved = {"read_bank": "log", "read_banks": "log", "read_all_banks": "log", "find_bank": "names"}
+    if name not in moved:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"rlc_bank.{moved[name]}"), name)

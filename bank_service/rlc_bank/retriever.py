@@ -145,8 +145,7 @@ class Retriever:
 
     async def _recheck(self, served: Served) -> None:
         try:
-            record = await asyncio.to_thread(self._catalog.store.get, served.version.key)
-            if record is None or record["deleted"] or Version.of(record).manifest_id != served.version.manifest_id:
+            if not await asyncio.to_thread(self._catalog.is_live, served.version):
                 self.forget(served.version)
         except RlcError as error:
             _log.warning(

@@ -7,8 +7,9 @@ holder has ended has also seen every loan from it, and can follow them to all wh
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from rlc_bank.changes import settle
-from rlc_bank.records import Holder, read_all_banks, read_bank
+from rlc_bank.changes import settle, settled
+from rlc_bank.log import read_all_banks
+from rlc_bank.records import Bank, Holder, Where
 from rlc_bank.stores import Content, Store
 
 SCOPE = "shares"
@@ -44,15 +45,22 @@ def read_shares(store: Store, content: Content | None = None) -> list[Share]:
 
 
 def still_held(
-    store: Store, content: Content, under_way: Callable[[Holder], bool], upload: Holder | None = None
+    store: Store,
+    content: Content,
+    under_way: Callable[[Holder], bool],
+    upload: Holder | None = None,
+    read: Callable[[Where], Bank] | None = None,
 ) -> bool:
-    """False only if records show that every holder has ended, which is final. `upload` is the content's first."""
+    """False only if records show that every holder has ended, which is final. `upload` is the content's first.
+
+    `read` gives a bank as every copy has it.
+    """
     upload = upload or Holder(content.id, None)
     holders = [upload] if upload.bank else _holders_without_loans(store, upload)
     while holders:
         holder = holders.pop()
         if holder.bank:
-            bank = read_bank(store, *holder.bank)
+            bank = read(holder.bank) if read else settled(store, Bank(*holder.bank))
             if holder.id not in bank.ended:
                 return True
             holders += [share for lender, share in bank.loans if lender == holder.id]

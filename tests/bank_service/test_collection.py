@@ -9,9 +9,11 @@ import pytest
 
 from rlc_bank import catalog
 from rlc_bank.catalog import Catalog
-from rlc_bank.records import read_bank
+from rlc_bank.changes import commit
+from rlc_bank.log import read_bank
+from rlc_bank.records import Change
 from rlc_bank.stores.remote import RemoteStore
-from rlc_bank.tags import Tag
+from rlc_bank.tags import next_move
 from rlc_proto.contents import Contents
 from rlc_proto.errors import ServiceUnavailable
 from rlc_proto.sharing import Target, shared
@@ -137,9 +139,12 @@ def test_a_change_that_was_decided_before_a_restore_never_takes_effect():
     store = cluster_stores(cluster)[0]
     first, snapshot = publish(store), cluster.snapshot("rlc_catalog")
     publish(store)
-    undone = read_bank(store, first.model, 3, "math")
-    cluster.restore("rlc_catalog", snapshot)
-    Tag(store, undone, "prod", "").set(2)
+
+    def decide(bank):
+        cluster.restore("rlc_catalog", snapshot)
+        return Change(moves=[next_move(bank, "prod", 2, "")])
+
+    commit(store, read_bank(store, first.model, 3, "math"), decide)
     later = [publish(store) for _ in range(2)]
     assert [version.number for version in later] == [2, 3]
     assert all(whole(store, version) for version in later)

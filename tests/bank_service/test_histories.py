@@ -12,8 +12,8 @@ import pytest
 
 from rlc_bank import catalog, changes
 from rlc_bank.catalog import Catalog
-from rlc_bank.records import read_bank
-from rlc_bank.stores import nodes, remote
+from rlc_bank.log import read_bank
+from rlc_bank.stores import nodes, remote, votes
 from rlc_bank.tags import Tag
 from rlc_proto.contents import Contents
 from rlc_proto.errors import BankNotFound, Conflict, DamagedBank, ServiceUnavailable
@@ -25,7 +25,7 @@ from tests.support.turns import Turns
 
 MODELS = ("org/model", "org/other")
 TAGS = ("prod", "next")
-FAULTS = ("lost", "applied", "late")
+FAULTS = ("lost", "applied", "late", "alone")
 WEIGHTS = {"publish": 3, "share": 3, "tag": 4, "roll_back": 2, "delete": 5, "sweep": 2}
 
 
@@ -44,8 +44,8 @@ class History:
         self.done = Counter()
 
     def run(self, steps):
-        self.cluster.pause = self.pause
-        self.cluster.fault = lambda: self.rng.choice(self.faults) if self.faults and self.rng.random() < 0.04 else None
+        self.cluster.pause, self.cluster.choose = self.pause, self.rng.choice
+        self.cluster.fault = lambda: self.rng.choice(self.faults) if self.faults and self.rng.random() < 0.02 else None
         self.turns.run([partial(self.replica, shelf, steps) for shelf in self.shelves])
         self.cluster.pause = self.cluster.fault = lambda: None
         self.cluster.heal()
@@ -54,9 +54,9 @@ class History:
         rng, cluster = self.rng, self.cluster
         if self.faults and rng.random() < 0.03:
             if cluster.down:
-                cluster.thaw(min(cluster.down), old_reads=rng.randrange(12))
-            elif rng.random() < 0.5:
-                cluster.down.add(rng.choice((0, 0, 1, 1, 2)))
+                cluster.thaw(rng.choice(sorted(cluster.down)), old_reads=rng.randrange(12))
+            elif rng.random() < 0.25:
+                cluster.down.update(rng.choice(([0], [0], [1], [1], [2], [0, 1], [0, 1])))
             cluster.deliver()
         if rng.random() < 0.3:
             for _ in range(60 if rng.random() < 0.02 else 1):  # now and then, a replica stands still
@@ -151,6 +151,7 @@ def test_every_acknowledged_version_is_whole_under_its_own_number_and_no_tag_dan
         monkeypatch.setattr(catalog, "LEASE_SECONDS", -1)
     history = History(seed, faults, patience)
     monkeypatch.setattr(nodes, "time", SimpleNamespace(monotonic=lambda: history.clock, sleep=history.sleep))
+    monkeypatch.setattr(votes, "time", nodes.time)
     history.run(steps=25)
     assert history.acknowledged
     monkeypatch.setattr(catalog, "LEASE_SECONDS", -1)

@@ -1,6 +1,7 @@
 """Staying up when nodes are lost, and telling Qdrant's refusals from its outages."""
 
 import socket
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -10,12 +11,12 @@ import pytest
 
 from rlc_bank.catalog import Catalog
 from rlc_bank.server import serving_in_thread
-from rlc_bank.stores.nodes import Node
+from rlc_bank.stores.nodes import Node, Nodes
 from rlc_bank.stores.remote import Layout, RemoteStore
 from rlc_client import AccessDenied, BankClient, Exhausted, InvalidInput, ServiceUnavailable
 from rlc_proto.contents import Contents
 from tests.support.banks import random_bank, same_content, with_skills
-from tests.support.cluster import Cluster
+from tests.support.cluster import QUOTAS, Cluster
 from tests.support.commands import as_json, dead_port, eventually, invoke, server_process
 from tests.support.qdrant_https import QdrantOverHttps
 from tests.support.stores import cluster_stores
@@ -88,6 +89,33 @@ def test_a_dead_and_a_frozen_node_are_passed_over(qdrant):
             assert round_trip(store, random_bank()).number == 1
 
 
+@pytest.mark.parametrize(("urls", "told"), [(3, "2 of the 3 Qdrant nodes are down"), (1, "a write needs two nodes")])
+def test_with_two_nodes_down_a_write_says_so(urls, told):
+    cluster = Cluster()
+    store = cluster_stores(cluster, 0.01 * (urls > 1))[2]
+    cluster.down.update((0, 1))
+    with pytest.raises(ServiceUnavailable, match=told) as caught:
+        store.put("key", "scope", {})
+    assert "Tonic" not in str(caught.value) and "such as http://q1:6335/" in str(caught.value)
+
+
+def test_a_read_takes_the_first_answer_without_waiting_for_a_frozen_node_or_giving_up_on_a_slow_one():
+    thaw, asked = threading.Event(), []
+
+    def read(name):
+        asked.append(name)
+        if name == "last":
+            thaw.set()
+        if name != "slow":
+            threading.Event().wait(30)
+        thaw.wait()
+        return name
+
+    nodes = Nodes([Node(name, quick=name, checked=True) for name in ("frozen", "slow", "last")])
+    assert [nodes.read_small(read), nodes.read_small(read)] == ["slow", "slow"]
+    assert asked == ["frozen", "slow", "last", "slow"]
+
+
 def test_a_server_that_is_too_old_is_refused_also_when_it_joins_later(qdrant, tmp_path):
     old = QdrantOverHttps(tmp_path, KEY, qdrant.local)
     old.version = "1.16.3"
@@ -111,6 +139,8 @@ def test_a_wrong_key_and_too_few_copies_are_told_at_start(qdrant):
     [
         ((403, "Forbidden: Global manage access is required", {}), AccessDenied, "may only read"),
         ((500, "Service internal error: No space left on device", {}), Exhausted, "disk is full"),
+        ((507, QUOTAS["disk"], {}), Exhausted, "disk is full"),
+        ((507, QUOTAS["memory"], {}), Exhausted, "over its memory quota"),
         ((400, "Bad request: Max points count limit of 9 reached", {}), Exhausted, "limit of 9"),
         ((429, "Write rate limit exceeded", {"Retry-After": "3600"}), Exhausted, "limits the rate"),
     ],

@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 import pytest
 
 from rlc_bank.catalog import Catalog
-from rlc_bank.records import read_bank
+from rlc_bank.log import read_bank
 from rlc_bank.stores.embedded import EmbeddedStore
 from rlc_bank.tags import Tag
 from rlc_proto.contents import Contents
@@ -153,5 +153,5 @@ def test_wherever_a_forced_deletion_crashes_its_version_and_its_tag_go_together(
             break
         Catalog(store).sweep()
         bank = race.bank(store)
-        seen.add((bank.target("prod"), len(store.scan("contents")), store.get(bank.versions[2].key)["deleted"]))
+        seen.add((bank.target("prod"), len(store.scan("contents")), bank.versions[2].deleted))
     assert seen == {(2, 2, False), (0, 1, True)}

@@ -72,7 +72,7 @@ def test_an_upload_whose_commit_went_unacknowledged_is_retried_into_one_version(
 
     def losing_the_reply(collection, points, **options):
         result = upsert(collection, points, **options)
-        if '"kind": "version"' in points[0].payload.get("record", "") and not lost:
+        if '"change"' in points[0].payload.get("record", "") and not lost:
             lost.append(collection)
             raise ConnectionError("Connection reset")
         return result

@@ -11,7 +11,7 @@ import pytest
 from rlc_bank import catalog, shares
 from rlc_bank.access import Grant, Tokens, _digest
 from rlc_bank.catalog import Catalog
-from rlc_bank.records import read_bank
+from rlc_bank.log import read_bank
 from rlc_bank.server import Config, serving_in_thread
 from rlc_bank.stores.embedded import EmbeddedStore
 from rlc_bank.stores.remote import RemoteStore
@@ -219,7 +219,7 @@ _DYING = """
 import os, signal, sys
 from pathlib import Path
 from rlc_bank.catalog import Catalog
-from rlc_bank.records import read_bank
+from rlc_bank.log import read_bank
 from rlc_bank.stores.embedded import EmbeddedStore
 from rlc_proto.sharing import Target, shared
 def dying(write):

@@ -9,7 +9,7 @@ from qdrant_client import models
 
 from rlc_bank import catalog
 from rlc_bank.catalog import FORMAT, Catalog
-from rlc_bank.records import read_bank
+from rlc_bank.log import read_bank
 from rlc_bank.stores import Content
 from rlc_bank.stores.embedded import EmbeddedStore
 from rlc_bank.stores.points import FIRST_PIECE, VECTORS
@@ -76,7 +76,7 @@ def test_a_store_opens_whole_and_keeps_its_format_until_its_first_change(stored,
         shelf.delete(bank_of(stored, old), old.number)
     new = shelf.share(old, shared(shelf.manifest(old), Target(model="newer", num_layers=40)))
     shelf.delete(bank_of(stored, old), old.number, force=True)
-    assert (shelf.sweep(), stored.get(old.key)["deleted"]) == (0, True)
+    assert shelf.sweep() == 0 and not shelf.is_live(old)
     assert only_version(stored) == new
     shelf.delete(bank_of(stored, new), new.number)
     assert stored.scan("contents") == stored.scan("manifests") == stored.scan("shares") == []

@@ -32,6 +32,13 @@ def test_of_many_inserts_at_once_exactly_one_wins(store):
     assert store.get("key") == {"n": won.index(True)}
 
 
+def test_many_writers_at_once_agree_on_one_record_and_no_vote_shows(store):
+    with ThreadPoolExecutor(4) as pool:
+        agreed = list(pool.map(lambda n: store.agree("key", "scope", {"n": n}), range(4)))
+    assert agreed == store.scan("scope") * 4 == store.scan_copies(["scope"]).views[0] * 4
+    assert store.get_many(["other", "key"]) == [None, agreed[0]]
+
+
 def test_points_come_back_bit_for_bit_in_the_order_asked(store):
     entries, content = random_bank(scale=1e-20).entries, Content("a", 8)
     store.write(content, [PointBlock.of_entries(0, entries, None), PointBlock.of_piece(0, b"\0\xff")])

@@ -68,6 +68,8 @@ class QdrantOverHttps:
                 return local.upsert(collection, upsert.points, update_mode=upsert.update_mode)
             case "POST", "points":
                 return local.retrieve(collection, body["ids"], body["with_payload"], body["with_vector"])
+            case "POST", "points/payload":
+                return local.set_payload(collection, body["payload"], body["points"])
             case "POST", "points/scroll":
                 scroll = models.ScrollRequest(**body)
                 points, offset = local.scroll(collection, scroll.filter, scroll.limit, offset=scroll.offset)

@@ -1,10 +1,11 @@
 """What the service asks of Qdrant. Two stores provide it, and one contract suite holds them to it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from rlc_bank.stores.points import DIRECTION, VECTORS, PointBlock
+from rlc_proto.errors import Exhausted
 from rlc_proto.vectors import Floats
 
 Payload = dict[str, Any]
@@ -28,24 +29,54 @@ class Content:
         return {name: self.key_width if name in ("keys", DIRECTION) else self.width for name in VECTORS}
 
 
+class Full(Exhausted):
+    """The store has no room, or is over a quota. It still reads and removes."""
+
+
+@dataclass(frozen=True)
+class Scans:
+    """The same records as each node of a store holds them."""
+
+    views: list[list[Payload]]
+    disputed: list[Payload] = field(default_factory=list)
+    """Those that some copy lacks or has otherwise, also a copy that is in no view."""
+    compared_all: bool = True
+    """False if a copy was away."""
+    read_all: bool = True
+    """False if a copy has no view."""
+
+
 class Store(Protocol):
     """Every call blocks, may come from any thread, and is durable once it returns.
 
     A *record* is a small JSON object under a key, filed in a scope. Faults are RlcErrors, and a write that failed
-    may take effect all the same. Reads may show old data: only `insert` is sure to know the present.
+    may take effect all the same. Reads may show old data: only `insert` and `agree` know the present.
     """
 
     exclusive: bool
     """Whether no other process can be using this store."""
 
     def insert(self, key: str, scope: str, record: Payload) -> bool:
-        """Writes the record unless the key is taken. Of several writers at once, exactly one is told True."""
+        """Writes the record unless the key is taken. Of several writers at once, exactly one is told True.
+
+        After an insert that failed, copies may hold different records under its key.
+        """
+
+    def agree(self, key: str, scope: str, record: Payload) -> Payload:
+        """The record that stands under the key for good, on every active copy: this one, or an earlier writer's.
+
+        Whatever fails, no copy ever shows another. It takes several writes where `insert` takes one.
+        """
 
     def put(self, key: str, scope: str, record: Payload) -> None: ...
 
     def get(self, key: str) -> Payload | None: ...
 
+    def get_many(self, keys: Sequence[str]) -> list[Payload | None]: ...
+
     def scan(self, scope: str) -> list[Payload]: ...
+
+    def scan_copies(self, scopes: Sequence[str]) -> Scans: ...
 
     def remove(self, key: str) -> None: ...
 

@@ -14,9 +14,9 @@ from pathlib import Path
 import qdrant_edge as edge
 from filelock import FileLock, Timeout
 
-from rlc_bank.stores import Content, Payload
+from rlc_bank.stores import Content, Full, Payload, Scans
 from rlc_bank.stores.points import DIRECTION, PointBlock, point_id, record_of, record_payload
-from rlc_proto.errors import Conflict, DamagedBank, Exhausted, InvalidInput, RlcError, ServiceUnavailable, first_line
+from rlc_proto.errors import Conflict, DamagedBank, InvalidInput, RlcError, ServiceUnavailable, first_line
 from rlc_proto.vectors import Floats
 
 RESERVE_BYTES = 64 << 20
@@ -70,6 +70,9 @@ class EmbeddedStore:
             self._upsert(shard, key, scope, record)
             return True
 
+    def agree(self, key: str, scope: str, record: Payload) -> Payload:
+        return record if self.insert(key, scope, record) else self.get(key) or {}
+
     def put(self, key: str, scope: str, record: Payload) -> None:
         with self._shard(self._catalog) as shard:
             self._upsert(shard, key, scope, record)
@@ -80,8 +83,13 @@ class EmbeddedStore:
         shard.flush()
 
     def get(self, key: str) -> Payload | None:
+        return self.get_many([key])[0]
+
+    def get_many(self, keys: Sequence[str]) -> list[Payload | None]:
+        ids = [*map(point_id, keys)]
         with self._shard(self._catalog) as shard:
-            return next(map(record_of, shard.retrieve([point_id(key)], True, False)), None)
+            found = {str(point.id): point for point in shard.retrieve([*ids], True, False)}
+        return [record_of(found[id]) if id in found else None for id in ids]
 
     def scan(self, scope: str) -> list[Payload]:
         wanted = edge.Filter(must=[edge.FieldCondition("scope", match=edge.MatchValue(scope))])
@@ -93,6 +101,9 @@ class EmbeddedStore:
             records.extend(map(record_of, points))
             if offset is None:
                 return records
+
+    def scan_copies(self, scopes: Sequence[str]) -> Scans:
+        return Scans([[record for scope in scopes for record in self.scan(scope)]])
 
     def remove(self, key: str) -> None:
         with self._shard(self._catalog) as shard:
@@ -182,10 +193,10 @@ class EmbeddedStore:
 
     def _require_space(self, size: int, reserve: int = RESERVE_BYTES) -> None:
         if (free := shutil.disk_usage(self._folder).free) < size + reserve:
-            raise Exhausted(f"the data folder's disk is full ({free >> 20} MiB free); delete versions or make room")
+            raise Full(f"the data folder's disk is full ({free >> 20} MiB free); delete versions or make room")
 
     def _fault(self, error: Exception) -> RlcError:
         if isinstance(error, RlcError):
             return error
-        kind = Exhausted if "space" in str(error).lower() else ServiceUnavailable
+        kind = Full if "space" in str(error).lower() else ServiceUnavailable
         return kind(f"embedded Qdrant failed in {self._folder}: {first_line(error)}")

@@ -1,13 +1,15 @@
-"""The nodes of a Qdrant cluster, used one at a time: the next takes over when the present one fails."""
+"""The nodes of a Qdrant cluster, used one at a time: the next takes over when the present one fails or is slow."""
 
 import logging
 import re
 import ssl
+import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -16,14 +18,16 @@ from qdrant_client import QdrantClient
 
 from rlc_bank.stores.bulk import Bulk
 from rlc_bank.stores.points import point_id
-from rlc_bank.stores.refusals import RateLimited, explained
-from rlc_proto.errors import InvalidInput, ServiceUnavailable
+from rlc_bank.stores.refusals import RateLimited, Unreachable, explained
+from rlc_proto.errors import InvalidInput, RlcError, ServiceUnavailable
 from rlc_proto.loopback import is_loopback
 
 OLDEST = (1, 17)
 """Older servers ignore `update_mode`, and would give two publishers one number."""
 
 _TIMEOUT, _QUICK_TIMEOUT = 60, 2
+_SMALL_READ_SECONDS, _READ_SECONDS = 0.5, 5.0
+"""After this long without an answer, the next node is asked too."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _FIRST_BULK_PAUSE, _LONGEST_BULK_PAUSE = 1.0, 60.0
 _PORT_FAULTS = "UNAVAILABLE", "UNIMPLEMENTED", "DEADLINE_EXCEEDED"
@@ -55,7 +59,7 @@ def connect(
 
 @dataclass
 class Node:
-    """`quick` is a client that soon gives up, so that a frozen node delays a small read by little."""
+    """`quick` is a client that soon gives up, for the calls that go to every node, of which one may be frozen."""
 
     client: QdrantClient
     name: str = "Qdrant"
@@ -135,22 +139,20 @@ class Nodes:
         self._outage = (-float("inf"), -float("inf"))
         """When writes began to fail, and when one last did."""
 
+    def __len__(self) -> int:
+        return len(self._nodes)
+
     def read(self, call: Callable[[Node], _T], rate_seconds: float = _RATE_SECONDS) -> _T:
         """Each node is tried once. A rate limit is waited out, for `rate_seconds` at most."""
-        deadline = time.monotonic() + rate_seconds
-        while True:
-            try:
-                return self._each(call)
-            except RateLimited as limit:
-                if time.monotonic() + limit.seconds > deadline:
-                    raise
-                time.sleep(max(limit.seconds, _FIRST_PAUSE))
+        return self._within_rate(call, rate_seconds, _READ_SECONDS)
 
     def read_small(self, call: Callable[[QdrantClient], _T]) -> _T:
-        if len(self._nodes) > 1:
-            with suppress(ServiceUnavailable):  # all may only be slow
-                return self.read(lambda node: call(node.quick or node.client))
-        return self.read(lambda node: call(node.client))
+        """For a read that a sound node answers at once, so that a frozen one delays it by little."""
+        return self._within_rate(lambda node: call(node.client), _RATE_SECONDS, _SMALL_READ_SECONDS)
+
+    def each_alone(self) -> list["Nodes"]:
+        """For reading one node's own copy, with no other to take over."""
+        return [Nodes([Node(node.quick or node.client, node.name, checked=True)]) for node in self._nodes]
 
     def write(self, call: Callable[[Node], _T], rate_seconds: float = _RATE_SECONDS) -> _T:
         """Writes that meet one outage share one wait, or each step of a failed upload would wait anew."""
@@ -158,7 +160,7 @@ class Nodes:
         while True:
             started = time.monotonic()
             try:
-                outcome = self.read(call, rate_seconds)
+                outcome = self._within_rate(call, rate_seconds, None)
             except ServiceUnavailable as error:
                 since, last = self._outage
                 since = since if started - last < _SAME_OUTAGE_SECONDS else started
@@ -181,24 +183,57 @@ class Nodes:
         for node in self._nodes:
             node.close()
 
-    def _each(self, call: Callable[[Node], _T]) -> _T:
-        count, first, failures = len(self._nodes), self._preferred, list[Exception]()
-        for number in range(first, first + count):
-            node = self._nodes[number % count]
-            node.checked = node.checked or bool(node.version())
+    def _within_rate(self, call: Callable[[Node], _T], rate_seconds: float, slow: float | None) -> _T:
+        deadline = time.monotonic() + rate_seconds
+        while True:
             try:
-                outcome = call(node)
+                return self._first_answer(call, slow)
+            except RateLimited as limit:
+                if time.monotonic() + limit.seconds > deadline:
+                    raise
+                time.sleep(max(limit.seconds, _FIRST_PAUSE))
+
+    def _first_answer(self, call: Callable[[Node], _T], slow: float | None) -> _T:
+        """Asks the next node when one fails, or has been silent for `slow` seconds. A silent node may still win."""
+        count, first = len(self._nodes), self._preferred
+        waiting = [number % count for number in range(first, first + count)]
+        answers: SimpleQueue[tuple[int, _T | RlcError]] = SimpleQueue()
+        silent: list[RlcError] = []
+        refused: list[RlcError] = []
+
+        def ask(number: int) -> None:
+            try:
+                answers.put((number, _checked_call(self._nodes[number], call)))
             except Exception as error:  # the client's errors have no common root
-                if not isinstance(fault := explained(error), ServiceUnavailable):
-                    raise fault from None
-                failures.append(fault)
+                answers.put((number, explained(error)))
+
+        while len(silent) + len(refused) < count:
+            if waiting and slow and count > 1 and self._nodes[waiting[0]].quick:
+                threading.Thread(target=ask, args=(waiting.pop(0),), name="qdrant-read", daemon=True).start()
+            elif waiting:
+                ask(waiting.pop(0))
+            try:
+                number, outcome = answers.get(timeout=slow if waiting else None)
+            except Empty:
                 continue
-            if not node.checked and node.quick:
-                _log.warning("%s does not tell its version, which must be %d.%d or later", node.name, *OLDEST)
-            if failures:
-                _log.warning("another Qdrant node takes over", extra={"fields": {"node": node.name}})
-                self._preferred = number % count
-            node.checked = True
-            return outcome
-        # A node that answers knows more of the cause than one that does not.
-        raise min(failures, key=lambda failure: "can't be reached" in str(failure))
+            if not isinstance(outcome, RlcError):
+                if number != first:
+                    _log.warning("another Qdrant node takes over", extra={"fields": {"node": self._nodes[number].name}})
+                    self._preferred = number
+                return outcome
+            if not isinstance(outcome, ServiceUnavailable):
+                raise outcome
+            (silent if isinstance(outcome, Unreachable) else refused).append(outcome)
+        if silent and refused:  # a node that answers knows more of the cause than one that does not
+            verb = "are" if len(silent) > 1 else "is"
+            raise ServiceUnavailable(f"{len(silent)} of the {count} Qdrant nodes {verb} down: {refused[0]}")
+        raise (silent or refused)[0]
+
+
+def _checked_call(node: Node, call: Callable[[Node], _T]) -> _T:
+    node.checked = node.checked or bool(node.version())
+    outcome = call(node)
+    if not node.checked and node.quick:
+        _log.warning("%s does not tell its version, which must be %d.%d or later", node.name, *OLDEST)
+    node.checked = True
+    return outcome

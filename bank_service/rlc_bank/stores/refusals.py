@@ -7,15 +7,22 @@ from contextlib import suppress
 from qdrant_client.common.client_exceptions import ResourceExhaustedResponse
 from qdrant_client.http.exceptions import UnexpectedResponse
 
+from rlc_bank.stores import Full
 from rlc_proto.errors import AccessDenied, Exhausted, RlcError, ServiceUnavailable
 
 _OVER_A_LIMIT = re.compile(r"Limit exceeded (\d+) > (\d+)")
 _FULL = re.compile(r"no space left|disk space|out of disk|insufficient storage", re.IGNORECASE)
+_MEMORY = re.compile(r"memory usage|max_resident_memory", re.IGNORECASE)
+_PEERS_AWAY = re.compile(r"Tonic status error|Failed to connect to|tcp connect error|read operations failed")
 _REMEDIES = {
     "Strong ordering": "the Qdrant node that orders writes, the one with the highest peer id, is away. Start it again; "
     "if it is lost for good, send DELETE /cluster/peer/ID?force=true to another node",
     "enough active replicas": "too few of Qdrant's copies are active. Start the nodes that are down",
 }
+
+
+class Unreachable(ServiceUnavailable):
+    """No answer came from the node."""
 
 
 class RateLimited(Exhausted):
@@ -46,8 +53,10 @@ def explained(error: Exception) -> RlcError:
         return AccessDenied(
             f"the bank service's QDRANT_API_KEY may only read; give it a key that writes (403: {words})"
         )
+    if status in (400, 507) and _MEMORY.search(words):
+        return Full(f"Qdrant is over its memory quota; delete or prune versions, or raise the quota ({words})")
     if status == 507 or _FULL.search(words):
-        return Exhausted(f"Qdrant's disk is full; delete versions or make room ({words})")
+        return Full(f"Qdrant's disk is full; delete or prune versions, or make room ({words})")
     if status == 429:
         stated = re.search(r"[Rr]etry after (\d+)", words)
         seconds = getattr(error, "retry_after_s", int(stated[1]) if stated else None)
@@ -66,7 +75,13 @@ def explained(error: Exception) -> RlcError:
     for sign, remedy in _REMEDIES.items():
         if sign in words:
             return ServiceUnavailable(f"{remedy} ({words})")
-    return ServiceUnavailable(f"Qdrant can't be reached or refuses: {words}")
+    if _PEERS_AWAY.search(words):
+        peer = re.search(r"connect to (http[^\s,]+)", words)
+        return ServiceUnavailable(
+            "the Qdrant node that answered can't reach enough of the others. With three copies, a write needs two "
+            f"nodes; start the nodes that are down{f', such as {peer[1]}' if peer else ''}"
+        )
+    return (ServiceUnavailable if status else Unreachable)(f"Qdrant can't be reached or refuses: {words}")
 
 
 def _parts(error: Exception) -> tuple[int | None, str]:

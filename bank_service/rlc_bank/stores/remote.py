@@ -3,6 +3,7 @@
 Versions of one width share a collection, told apart by a tenant index, because Qdrant wants few collections.
 """
 
+import json
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -14,18 +15,20 @@ from typing import Any, TypeVar
 from qdrant_client import QdrantClient, models
 from qdrant_client.http.exceptions import UnexpectedResponse
 
-from rlc_bank.stores import Content, Payload
+from rlc_bank.stores import Content, Full, Payload, Scans
 from rlc_bank.stores.bulk import Bulk, Point
 from rlc_bank.stores.nodes import Node, Nodes
 from rlc_bank.stores.nodes import connect as connect
 from rlc_bank.stores.points import DIRECTION, PointBlock, point_id, record_of, record_payload
 from rlc_bank.stores.refusals import TooMany
+from rlc_bank.stores.votes import AGREED, outcome_in, vote
 from rlc_proto.address import check_name
 from rlc_proto.errors import RlcError, ServiceUnavailable
 from rlc_proto.vectors import Floats
 
 _READ_BACK_PAUSES = (0.0, 0.05, 0.2, 0.5)
 _TRANSFER_RATE_SECONDS, _SEARCH_RATE_SECONDS = 300.0, 1.0
+_QUORUM, _ALL = models.ReadConsistencyType.QUORUM, models.ReadConsistencyType.ALL
 
 _T = TypeVar("_T")
 
@@ -50,7 +53,7 @@ class RemoteStore:
         self._nodes = Nodes(client if isinstance(client, Sequence) else [Node(client)], patience)
         self._layout = layout or Layout()
         self._catalog = f"{check_name(self._layout.prefix, 'collection prefix')}_catalog"
-        self._most = {"scroll": 100, "search": 16, "upsert": 1 << 20, "retrieve": 1 << 20}
+        self._most = {"scroll": 100, "get": 256, "search": 16, "upsert": 1 << 20, "retrieve": 1 << 20}
         """Items in a request of each kind. They fall to the server's limits as those are met."""
         self._nodes.check_versions()
         self._ensure(self._catalog, {}, "scope", shards=1)
@@ -69,7 +72,7 @@ class RemoteStore:
                         hnsw_config=models.HnswConfigDiff(m=0, payload_m=0),
                         shard_number=shards,
                         replication_factor=self._layout.replicas,
-                        # A majority, so that the quorum that reads an insert back includes a copy that took it.
+                        # A majority, so that no two sets of copies can take writes without each other.
                         write_consistency_factor=self._layout.replicas // 2 + 1,
                     )
             except Exception:
@@ -117,35 +120,101 @@ class RemoteStore:
             _upsert(node.client, self._catalog, [(point_id(key), {}, payload)], models.UpdateMode.INSERT_ONLY)
             for pause in _READ_BACK_PAUSES:  # a quorum shows nothing while its copies differ
                 time.sleep(pause)
-                quorum = models.ReadConsistencyType.QUORUM
-                for point in node.client.retrieve(self._catalog, [point_id(key)], consistency=quorum):
-                    return bool(point.payload and point.payload["writer"] == payload["writer"])
-            raise ServiceUnavailable("Qdrant acknowledged a write that it does not show")
+                for point in node.client.retrieve(self._catalog, [point_id(key)], consistency=_QUORUM):
+                    return bool(point.payload and point.payload.get("writer") == payload["writer"])
+            return False  # a refused write has left another record on one of them
 
         return self._nodes.write(attempt)
+
+    def agree(self, key: str, scope: str, record: Payload) -> Payload:
+        """By a vote, which `votes.py` explains."""
+        point = point_id(key)
+
+        def shown(client: QdrantClient) -> Payload:
+            return next((found.payload or {} for found in client.retrieve(self._catalog, [point])), {})
+
+        def cast(fields: Payload, node: Node) -> Payload:
+            _change(node.client.set_payload, self._catalog, fields, [point])
+            for pause in _READ_BACK_PAUSES:
+                time.sleep(pause)
+                if AGREED in (seen := shown(node.client)) or fields.keys() <= seen.keys():
+                    return seen
+            raise ServiceUnavailable("Qdrant acknowledged a write that it does not show")
+
+        def upsert(payload: Payload, mode: models.UpdateMode) -> None:
+            self._nodes.write(lambda node: _upsert(node.client, self._catalog, [(point, {}, payload)], mode))
+
+        try:
+            if not (outcome := outcome_in(self._nodes.read_small(shown))):
+                upsert({}, models.UpdateMode.INSERT_ONLY)
+                outcome = vote(record_payload(scope, record), lambda fields: self._nodes.write(partial(cast, fields)))
+            upsert(outcome, models.UpdateMode.UPSERT)
+        except Full:  # a record that every copy has already needs no write
+            if not (everywhere := self._records([point], _ALL)):
+                raise
+            return everywhere[point]
+        return dict(json.loads(outcome["record"]))
 
     def put(self, key: str, scope: str, record: Payload) -> None:
         points: list[Point] = [(point_id(key), {}, record_payload(scope, record))]
         self._nodes.write(lambda node: _upsert(node.client, self._catalog, points))
 
     def get(self, key: str) -> Payload | None:
-        points = self._nodes.read_small(lambda client: client.retrieve(self._catalog, [point_id(key)]))
-        return record_of(points[0]) if points else None
+        return self.get_many([key])[0]
+
+    def get_many(self, keys: Sequence[str]) -> list[Payload | None]:
+        found = self._records(ids := [*map(point_id, keys)])
+        return [found.get(id) for id in ids]
+
+    def _records(self, ids: Sequence[str], consistency: models.ReadConsistencyType | None = None) -> dict[str, Payload]:
+        """By their points' ids. A point that has only votes is no record yet."""
+
+        def fetch(some: Sequence[str]) -> list[Any]:
+            options: dict[str, Any] = {"with_payload": ["record"], "consistency": consistency}
+            return self._nodes.read_small(lambda client: client.retrieve(self._catalog, some, **options))
+
+        return {str(point.id): record_of(point) for point in self._in_batches("get", ids, fetch) if point.payload}
 
     def scan(self, scope: str) -> list[Payload]:
+        return [*self._scan(self._nodes, scope).values()]
+
+    def _scan(self, nodes: Nodes, scope: str) -> dict[str, Payload]:
         """From one copy. Asked for more, Qdrant intersects their pages, and takes a short page for the last."""
-        records: list[Payload] = []
+        records: dict[str, Payload] = {}
         offset = None
 
         def page(size: int) -> Any:
             wanted = _only("scope", scope)
-            return self._nodes.read_small(lambda client: client.scroll(self._catalog, wanted, size, offset=offset))
+            return nodes.read_small(lambda client: client.scroll(self._catalog, wanted, size, offset=offset))
 
         while True:
             (points, offset), _ = self._within_limit("scroll", self._most["scroll"], page)
-            records.extend(map(record_of, points))
+            records |= {str(point.id): record_of(point) for point in points}
             if offset is None:
                 return records
+
+    def scan_copies(self, scopes: Sequence[str]) -> Scans:
+        """A node shows its own copy. Of the copies whose nodes have no URL here, Qdrant tells only if they differ."""
+
+        def view(nodes: Nodes) -> dict[str, Payload]:
+            return {id: record for scope in scopes for id, record in self._scan(nodes, scope).items()}
+
+        made = self._nodes.read_small(lambda client: client.get_collection(self._catalog)).config.params
+        if (copies := made.replication_factor or 1) == 1:
+            return Scans([[*view(self._nodes).values()]])
+        views = []
+        for node in self._nodes.each_alone():
+            with suppress(ServiceUnavailable):
+                views.append(view(node))
+        read_all = len(views) >= max(copies, len(self._nodes))
+        views = views or [view(self._nodes)]
+        records = {id: record for each in views for id, record in each.items()}
+        try:
+            same, compared_all = self._records([*records], _ALL), True
+        except ServiceUnavailable:
+            same, compared_all = self._records([*records], _QUORUM), False
+        disputed = [record for id, record in records.items() if id not in same]
+        return Scans([[*each.values()] for each in views], disputed, compared_all, read_all and compared_all)
 
     def remove(self, key: str) -> None:
         selector = models.PointIdsList(points=[point_id(key)])
