@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from rlc_client.banks.bank import Bank
-from rlc_evaluator.grading import unanswered_warning, worked_golds_warning
+from rlc_evaluator.grading import sentences_warning, unanswered_warning, worked_golds_warning
 from rlc_evaluator.overlap import not_in_evidence
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Arm, Attempt, Runner
 from rlc_evaluator.statistics import Paired, compare, verdict
+from rlc_evaluator.tasks import Task
 from rlc_proto.manifest import Evaluation
 
 _SUBJECTS = {"bank": "The bank", "router": "The bank with its router"}
@@ -31,6 +32,8 @@ class Comparison:
     settings: Mapping[str, Mapping[str, float]] = dataclasses.field(default_factory=dict)
     custom: bool = False
     """Whether a user's own check gave the grades."""
+    unjudged: Task | None = None
+    """The task, if its rules alone gave the grades."""
 
     @property
     def total(self) -> int:
@@ -69,6 +72,8 @@ class Comparison:
         golds = [each.problem.answer for each in next(iter(self.attempts.values()))]
         if not self.custom and (worked := worked_golds_warning(golds)):
             found.append(worked)
+        if self.unjudged and (sentences := sentences_warning(self.unjudged, golds)):
+            found.append(sentences)
         if late := sum(each.grade.timed_out for attempts in self.attempts.values() for each in attempts):
             found.append(f"{late} answers could not be graded within the time limit, and count as wrong")
         return found
@@ -145,6 +150,7 @@ def answer_rows(arm: str, attempts: Sequence[Attempt]) -> Iterator[dict[str, Any
             "arm": arm,
             "index": index,
             "question": each.problem.question,
+            **(each.problem.conversation.as_dict() if each.problem.conversation else {}),
             "answer": each.problem.answer,
             "output": each.answer.text,
             **dataclasses.asdict(each.grade),
@@ -165,6 +171,7 @@ def run_arms(
         bank=bank.address if bank else None,
         max_new_tokens=runner.max_new_tokens,
         custom=bool(runner.custom),
+        unjudged=None if runner.custom or runner.judge else runner.task,
         attempts={arm.name: runner.run(arm, problems) for arm in arms},
         notes={arm.name: arm.note for arm in arms if arm.note},
         seen=len(problems) - len(not_in_evidence(bank.evidence() if bank else (), problems)),

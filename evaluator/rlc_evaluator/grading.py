@@ -7,23 +7,29 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Self
 
+from rlc_client.method.conversation import tools_of
 from rlc_evaluator.answers.algebra import Worker, as_latex
+from rlc_evaluator.answers.calls import calls_in, match_calls
+from rlc_evaluator.answers.code import match_code
 from rlc_evaluator.answers.kinds import kind_of_answer
+from rlc_evaluator.answers.labels import match_labels
 from rlc_evaluator.answers.quantities import Quantity, bare
 from rlc_evaluator.answers.spans import plain_forms
 from rlc_evaluator.answers.values import WORD, Value, read_value, whole_value
-from rlc_evaluator.answers.words import match_json, match_words, read_choice
+from rlc_evaluator.answers.words import match_json, match_phrase, match_words, read_choice
 from rlc_evaluator.custom import CustomGrader
+from rlc_evaluator.judge import Judge
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.tasks import REASONED, Task
+from rlc_evaluator.tasks import REASONED, Task, is_sentence
 from rlc_proto.errors import MissingExtra
 
 TIME_LIMIT = 5.0
-EDITION = 2
+EDITION = 3
 """Of the rules. It is in the name of any kept work that depends on a grade."""
 
 _IN_BASE = re.compile(r"([0-9A-F.]+)_\{?(\d+)\}?")
 _MANY = 0.2
+_MATCHERS = {"json": match_json, "code": match_code, "labels": match_labels, "contains": match_phrase}
 
 
 @dataclass(frozen=True)
@@ -98,9 +104,43 @@ def grade_as(task: Task, grader: Grader, output: str, problem: Problem, custom: 
     gold, kind = problem.answer, task.kind_of(problem.answer)
     if custom:
         return Grade(custom(output, gold, problem.question), None)
+    if kind == "tool" or _makes_calls(output, problem):
+        right, stated = match_calls(output, gold, _tool_names(problem))
+        return Grade(right, stated)
     if kind in REASONED:
         return grader.grade(output, gold)
-    return Grade(*(match_json(output, gold) if kind == "json" else match_words(output, gold, kind)))
+    return Grade(*(_MATCHERS[kind](output, gold) if kind in _MATCHERS else match_words(output, gold, kind)))
+
+
+def judged(task: Task, judge: Judge, cases: Sequence[tuple[str, Problem]], grades: Sequence[Grade]) -> list[Grade]:
+    """The judge has the last word on replies in words that the rules found wrong. It is asked about no others."""
+    doubted = [
+        number
+        for number, ((output, problem), grade) in enumerate(zip(cases, grades, strict=True))
+        if not grade.correct and output.strip() and not _makes_calls(output, problem)
+        if task.kind_of(problem.answer) in ("text", "label", "contains")
+    ]
+    verdicts = dict(zip(doubted, judge.verdicts([cases[number] for number in doubted]), strict=True))
+    return [Grade(verdicts[n], cases[n][0].strip()) if n in verdicts else grade for n, grade in enumerate(grades)]
+
+
+def _tool_names(problem: Problem) -> list[str]:
+    return [tool["function"]["name"] for tool in tools_of(problem.asked)]
+
+
+def _makes_calls(output: str, problem: Problem) -> bool:
+    return bool(calls_in(output, _tool_names(problem)))
+
+
+def sentences_warning(task: Task, golds: Sequence[str]) -> str | None:
+    """If many golds are sentences that an output has to repeat word for word."""
+    count = sum(is_sentence(gold) and task.kind_of(gold) in ("text", "label") for gold in golds)
+    if not count or count < _MANY * len(golds):
+        return None
+    return (
+        f"{count} of {len(golds)} golds are sentences, and the same meaning in other words counts as wrong; "
+        "give --judge MODEL, or golds that are key phrases with --task contains"
+    )
 
 
 def unanswered_warning(grades: Sequence[Grade]) -> str | None:

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from rlc_client.method.conversation import Conversation, Question, newest_turn
-from rlc_client.method.tool_calls import with_plain_calls, with_plain_tools
+from rlc_client.method.tool_calls import read_reply, with_plain_calls, with_plain_tools
+from rlc_evaluator.answers.code import is_code
 from rlc_evaluator.answers.kinds import kind_of_answer
 from rlc_evaluator.answers.spans import last_box
 from rlc_evaluator.choices import Options, listed_choices, shuffled_choices, with_options
@@ -19,7 +20,8 @@ from rlc_evaluator.fields import ANSWER, WANTED, field_names, wanted_fields
 from rlc_evaluator.fields import QUESTION as QUESTION
 from rlc_evaluator.fields import SOLUTION as SOLUTION
 from rlc_evaluator.rows import Layout, MissingField, Names, Row, read_table
-from rlc_evaluator.rows.row import Numeral, is_blank
+from rlc_evaluator.rows.row import Spoiled, is_blank, with_numbers
+from rlc_evaluator.shaped import WHOLE_CHAT
 from rlc_evaluator.shapes import Shaped, shape, tell_assumed
 from rlc_proto.errors import InvalidInput, first_line
 
@@ -36,29 +38,39 @@ _CONCLUSION = re.compile(
 class Problem:
     """`answer` is the gold. `solution` is a worked one, for the reference teacher and few-shot text.
 
-    A problem with a system prompt of its own, earlier turns or tools has a `conversation`; `Problem.of` makes one.
-    Its `question` is then the newest turn, which is the text that a bank looks up. A gold holds any tool calls in the
-    form of `rlc_client.method.tool_calls`.
+    `Problem.of` also takes a conversation, with a system prompt of its own, earlier turns or tools. The `question` is
+    then its newest turn, which is the text that a bank looks up. A gold holds any tool calls in the plain form of
+    `rlc_client.method.tool_calls`.
     """
 
     question: str
     answer: str
     solution: str = ""
-    conversation: Conversation | None = None
 
-    @classmethod
-    def of(cls, asked: Question, answer: str, solution: str = "") -> Self:
+    @staticmethod
+    def of(asked: Question, answer: str, solution: str = "") -> "Problem":
         """From text or chat messages. A conversation that is one turn of the user's is kept as its text."""
         chat = asked if isinstance(asked, Conversation) else Conversation(asked)
         if not chat:
             raise InvalidInput("a conversation has no messages")
-        alone = len(chat) == 1 and chat[0].get("role") == "user" and not chat.tools
-        return cls(newest_turn(chat), answer, solution, None if alone else chat)
+        if len(chat) == 1 and chat[0].get("role") == "user" and not chat.tools:
+            return Problem(newest_turn(chat), answer, solution)
+        return ChatProblem(newest_turn(chat), answer, solution, chat.json)
+
+    @property
+    def conversation(self) -> Conversation | None:
+        """None if the question is all that is asked."""
+        return None
 
     @property
     def asked(self) -> Question:
         """What the model is given."""
         return self.conversation or self.question
+
+    @property
+    def exact(self) -> str | dict[str, Any]:
+        """All that is asked, as JSON can hold it, for the name of work that is kept."""
+        return self.conversation.as_dict() if self.conversation else self.question
 
     @cached_property
     def key(self) -> str:
@@ -74,7 +86,7 @@ class Problem:
         shown = with_plain_tools(messages, tools) if tools else messages
         return "\n\n".join(f"{str(message.get('role')).capitalize()}: {message['content']}" for message in shown)
 
-    def asking(self, question: str) -> Self:
+    def asking(self, question: str) -> "Problem":
         """The same problem, with other words for the user's newest turn. After a tool's result, it is unchanged."""
         if not self.conversation:
             return replace(self, question=question)
@@ -82,12 +94,30 @@ class Problem:
         if newest.get("role") != "user":
             return self
         chat = Conversation([*earlier, {**newest, "content": question}], self.conversation.tools)
-        return replace(self, question=question, conversation=chat)
+        return self.of(chat, self.answer, self.solution)
+
+    def without_system(self, system_prompt: str) -> "Problem":
+        """The same problem without its system turn, if that is this one."""
+        chat = self.conversation
+        if not chat or (chat[0].get("role"), chat[0]["content"]) != ("system", system_prompt):
+            return self
+        return self.of(Conversation(chat[1:], chat.tools), self.answer, self.solution)
 
     def as_row(self) -> dict[str, Any]:
         """As `rlc problems` prints it, and as it is read back."""
         row = {"question": self.question, "answer": self.answer, "solution": self.solution}
         return row | (self.conversation.as_dict() if self.conversation else {})
+
+
+@dataclass(frozen=True)
+class ChatProblem(Problem):
+    """`chat` is the conversation as JSON. `Problem.of` makes these."""
+
+    chat: str = ""
+
+    @cached_property
+    def conversation(self) -> Conversation:
+        return Conversation.from_json(self.chat)
 
 
 def read_problems(path: str | Path, layout: Layout | None = None) -> list[Problem]:
@@ -128,7 +158,7 @@ def shaped_problems(shaped: Shaped) -> list[Problem]:
                 _log.warning("warning: %s: --choices-field %s would put its options to the model", rows[0].place, name)
         return problems
     return [
-        Problem(with_options(problem.question, own[0]), own[1], problem.solution)
+        replace(problem.asking(with_options(problem.question, own[0])), answer=own[1])
         for problem, own in zip(problems, options, strict=True)
         if own
     ]
@@ -141,7 +171,7 @@ def _has_gold(row: Row, layout: Layout) -> bool:
 
 def _answered(rows: Sequence[Row], layout: Layout) -> Sequence[Row]:
     """If none is, all are kept, so that the first one raises."""
-    kept = [row for row in rows if _has_gold(row, layout)]
+    kept = [row for row in rows if _has_gold(row, layout) or isinstance(row.fields.get(WHOLE_CHAT), Spoiled)]
     if 0 < len(kept) < len(rows):
         _log.warning("%d of %d rows have no answer, and are passed over", len(rows) - len(kept), len(rows))
     return kept or rows
@@ -166,13 +196,15 @@ def _usable(rows: Sequence[Row], layout: Layout) -> Sequence[Row]:
 def _problem(row: Row, layout: Layout) -> Problem:
     layout = layout_for(row, layout)
     names = field_names(layout)
-    question = required(row, names["question"], "question")
+    if isinstance(chat := row.fields.get(WHOLE_CHAT), Spoiled):
+        raise row.fault(chat.cause)
+    asked = chat if isinstance(chat, Conversation) else required(row, names["question"], "question")
     if layout.unanswered == "keep" and not _has_gold(row, layout):
-        return Problem(question, "")
+        return Problem.of(asked, "")
     if layout.solution_field and not row.has(names["solution"]):
         required(row, names["solution"], "solution")
     gold, worked = gold_in(row, layout)
-    return Problem(question, gold, row.get(names["solution"]) or worked)
+    return Problem.of(asked, gold, row.get(names["solution"]) or worked)
 
 
 def gold_in(row: Row, layout: Layout) -> tuple[str, str]:
@@ -195,20 +227,13 @@ def _structured(row: Row, names: Names, layout: Layout) -> str:
     value = next((value for name in names for value in row.values(name) if value not in (None, "")), None)
     # An object of lists is how data sets store several accepted answers, and a flag must pick one of those.
     record = isinstance(value, dict) and not (value and all(isinstance(item, list) for item in value.values()))
-    if not record and not (layout.json_golds and isinstance(value, dict | list | bool)):
+    listed = layout.json_golds or (names[0] == "labels" and isinstance(value, list))
+    if not record and not (listed and isinstance(value, dict | list | bool)):
         return ""
     try:
-        return json.dumps(_with_numbers(value), ensure_ascii=False, allow_nan=False).encode().decode()
+        return json.dumps(with_numbers(value), ensure_ascii=False, allow_nan=False).encode().decode()
     except (TypeError, ValueError, RecursionError) as error:
         raise row.fault(f"its answer can't be written as JSON: {first_line(error)}") from None
-
-
-def _with_numbers(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_numbers(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_with_numbers(item) for item in value]
-    return json.loads(value) if isinstance(value, Numeral) else value
 
 
 def required(row: Row, names: Names, field: str) -> str:
@@ -223,6 +248,10 @@ def split_gold(answer: str) -> tuple[str, str]:
 
     Then the working ends on GSM8K's `#### 18`, on a box, or on a value as in "The answer is 18."
     """
+    if read_reply(answer)[1] or (
+        is_code(answer) and "\\boxed" not in answer and not re.search(r"\n#### ?\S+\Z", answer)
+    ):
+        return answer, ""
     ending = _CONCLUSION.search(answer[-200:]) if "\\boxed" not in answer[-200:] else None
     if ending and (kind_of_answer(ending["gold"]) != "text" or ending["gold"].lower() in ("yes", "no")):
         worked = answer[: len(answer) - len(ending[0])]

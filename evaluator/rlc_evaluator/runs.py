@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field
 from typing import Any
 
+from rlc_client.method.conversation import Conversation
 from rlc_client.method.corrector import Corrector
-from rlc_client.method.steps import Answer, Question
+from rlc_client.method.steps import Answer, Message, Question
 from rlc_evaluator.custom import CustomGrader
-from rlc_evaluator.grading import Grade, Grader, grade_as
+from rlc_evaluator.grading import Grade, Grader, grade_as, judged
 from rlc_evaluator.journal import Journal, digest
+from rlc_evaluator.judge import Judge
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import explaining_pauses, progress
 from rlc_evaluator.tasks import Task
@@ -75,6 +77,14 @@ class Attempt:
     usage: Usage = field(default_factory=Usage)
 
 
+def after_examples(examples: Sequence[Message], problem: Problem) -> Question:
+    """The problem's messages, with these turns between its system turn and the rest."""
+    if not (chat := problem.conversation):
+        return [*examples, {"role": "user", "content": problem.question}]
+    system = int(chat[0].get("role") == "system")
+    return Conversation([*chat[:system], *examples, *chat[system:]], chat.tools)
+
+
 def corrector_arm(name: str, corrector: Corrector, examples: Sequence[dict[str, str]] = (), note: str = "") -> Arm:
     """`examples` are chat turns to put before each question."""
     decoder, bank = corrector.decoder, corrector.bank
@@ -88,7 +98,7 @@ def corrector_arm(name: str, corrector: Corrector, examples: Sequence[dict[str, 
         identity += [manifest.content_hash, manifest.layer, corrector.settings.model_dump(), bool(corrector.router)]
 
     def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
-        questions: list[Question] = [[*examples, {"role": "user", "content": p.question}] for p in problems]
+        questions = [after_examples(examples, problem) for problem in problems]
         return (Reply(*finished) for finished in corrector.solve_each(questions, max_new_tokens))
 
     return Arm(name, identity, solve, note)
@@ -103,13 +113,14 @@ class Runner:
     journal: Journal
     task: Task | None = None
     custom: CustomGrader | None = None
+    judge: Judge | None = None
 
     def grade(self, output: str, problem: Problem) -> Grade:
         return grade_as(self.task or Task(), self.grader, output, problem, self.custom)
 
     def run(self, arm: Arm, problems: Sequence[Problem], label: str = "") -> list[Attempt]:
         """Answers are journalled as they finish. Grades are not, so a mended gold or grader counts at once."""
-        keys = [digest("answer", arm.identity, problem.question, self.max_new_tokens) for problem in problems]
+        keys = [digest("answer", arm.identity, problem.exact, self.max_new_tokens) for problem in problems]
         todo = {key: problem for key, problem in zip(keys, problems, strict=True) if key not in self.journal}
         bar = progress(label or f"Solving ({arm.name})", len(problems), len(problems) - len(todo))
         with bar, explaining_pauses(bar, f"an answer may run to {self.max_new_tokens:,} tokens (--max-new-tokens)"):
@@ -121,9 +132,13 @@ class Runner:
                 )
                 self.journal.put(order[reply.index], saved.model_dump_json().encode())
                 bar.update()
-        attempts = []
-        for key, problem in zip(keys, problems, strict=True):
-            saved = _Saved.from_json(self.journal.get(key) or b"")
-            grade = self.grade(saved.answer.text if self.custom else saved.answer.content, problem)
-            attempts.append(Attempt(problem, saved.answer, grade, saved.seconds, saved.teacher_tokens, saved.usage))
-        return attempts
+        kept = [_Saved.from_json(self.journal.get(key) or b"") for key in keys]
+        outputs = [each.answer.text if self.custom else each.answer.content for each in kept]
+        cases = list(zip(outputs, problems, strict=True))
+        grades = [self.grade(*case) for case in cases]
+        if self.judge and not self.custom:
+            grades = judged(self.task or Task(), self.judge, cases, grades)
+        return [
+            Attempt(problem, saved.answer, grade, saved.seconds, saved.teacher_tokens, saved.usage)
+            for problem, saved, grade in zip(problems, kept, grades, strict=True)
+        ]

@@ -38,7 +38,7 @@ class ProblemSet:
     """`name` is for reports. `readings` say how each source was understood.
 
     `instruction` and `strengths` (process, result) are a benchmark's; with several sources, those that all share.
-    The system turn that all of a file's chats have is an instruction too.
+    The system turn that all of a file's rows have is an instruction too, and each problem keeps it as its own.
     """
 
     name: str
@@ -59,6 +59,12 @@ class ProblemSet:
         if self.strengths and bank and _as_in_the_paper(bank):
             ours["alpha_process"], ours["alpha_result"] = self.strengths
         return given | {name: value for name, value in ours.items() if given.get(name) is None}
+
+    def under(self, system_prompt: str | None) -> "ProblemSet":
+        """A system prompt that the user gives takes the place of the one that all rows share."""
+        if system_prompt is None or not self.instruction:
+            return self
+        return dataclasses.replace(self, problems=[each.without_system(self.instruction) for each in self.problems])
 
     def with_strengths(self, built: Contents) -> Contents:
         """A new bank of the paper's recipe, with this benchmark's strengths as its defaults."""

@@ -49,7 +49,7 @@ def turns(*texts, roles=("user", "assistant"), keys=("role", "content")):
             "Ho",
             "last turn",
         ),
-        ([{"messages": turns("1?", "2", "And?", "3")}], "User: 1?\n\nAssistant: 2\n\nUser: And?", "3", "earlier turns"),
+        ([{"messages": turns("1?", "2", "And?", "3")}], "1?", "2", "each of the assistant's turns"),
         ([{"prompt": turns([{"type": "text", "text": "Hi?"}]), "ground_truth": "5"}], "Hi?", "5", "in 'prompt'"),
         ([{"prompt": turns("Hi?"), "completion": turns("", "Ho")[1:]}], "Hi?", "Ho", "in 'prompt'"),
         ("text,category\nI lost it,card\n", "I lost it", "card", "--answer-field is 'category'"),
@@ -90,13 +90,12 @@ def test_a_chats_system_turn_is_the_prompt_and_its_reply_the_working(saved):
         }
 
     found = load_problems(saved([chat("Add.")] * 2))
-    assert (found.instruction, found.problems[0]) == ("Add.", Problem("2 + 5?", "7", "2 + 5 = 7."))
-    found = load_problems(saved([chat("Add.", answer=8), chat("Sum.", answer=8)]))
-    assert (found.instruction, found.problems[1]) == (
-        None,
-        Problem("Sum.\n\n2 + 5?", "8", "2 + 5 = 7.\nThe answer is 7."),
-    )
-    with pytest.raises(InvalidInput, match=r"line 2: .* no turn of the user's"):
+    asked = chat("Add.")["messages"][:2]
+    assert (found.instruction, found.problems[0]) == ("Add.", Problem.of(asked, "7", "2 + 5 = 7."))
+    found = load_problems(saved([chat("Add.", answer=7), chat("Sum.", answer=8)]))
+    assert found.instruction is None
+    assert [each.solution for each in found.problems] == ["2 + 5 = 7.\nThe answer is 7.", ""]
+    with pytest.raises(InvalidInput, match=r"line 2: no turn of the user's"):
         load_problems(saved([chat("Add."), {"messages": [{"role": "assistant", "content": "7"}]}]))
 
 

@@ -3,6 +3,8 @@ import sys
 
 import pytest
 
+from rlc_client import Conversation
+from rlc_client.method.tool_calls import Call, write_reply
 from rlc_evaluator.custom import CustomGrader
 from rlc_evaluator.grading import grade_as
 from rlc_evaluator.problems import Problem, read_problems
@@ -16,6 +18,8 @@ NUMBERS = [str(3 * number + 7) for number in range(30)]
 LABELS = ["card_lost", "top-up failed", "Refund?"] * 10
 NAMES = [f"Saint {letter}{other}ton" for letter in "ABCDEF" for other in "aeiou"]
 OBJECTS = [json.dumps({"city": name}) for name in NAMES]
+STOCK = write_reply("", [Call("stock", {"shelf": 4, "kind": "jam"})])
+CLOSE = write_reply("", [Call("close", {})])
 
 
 def problems(golds, solution=""):
@@ -41,6 +45,15 @@ def problems(golds, solution=""):
         ([*NUMBERS, *LABELS, *LABELS], "label+math"),
         ([*NUMBERS, *NUMBERS, *OBJECTS], "math+json"),
         ([*LABELS, *LABELS, "{}"], "label"),
+        (["SELECT a FROM t", "select count(*) from t", "DROP TABLE t"] * 4, "code"),
+        (["ls -la", "find . -name x", "git status", "pwd"], "code"),
+        (["def f():\n    pass", "return len(x)", "```js\nx++\n```"], "code"),
+        (["select one from the menu", "return item", "update the card", "apple(s)"] * 3, "label"),
+        (["log(6)", "f(x)", "sqrt(2)"], "math"),
+        (["bug, urgent", "bug", '["urgent", "refund"]', "refund"], "labels"),
+        (["Lyon, France", "Nice, France", "Bern, Switzerland"] * 3, "label"),
+        (["I will leave it as it is.", "That is done for you now."] * 4, "text"),
+        ([*NAMES, STOCK], "text+tool"),
     ],
 )
 def test_the_kind_is_told_from_the_golds(golds, task):
@@ -104,6 +117,49 @@ def test_a_few_test_rows_are_graded_as_their_bank_writes_them():
         ("json", "[2, 1]", "[1, 2]", False),
         ("json", "[" * 100_000, "[]", False),
         ("json", " true", "true", True),
+        ("json", '[ok] see [3], and {this}: {"a": 1}', '{"a": 1}', True),
+        ("json", "As in [3]: [1, 2, 5]", "[1, 2, 5]", True),
+        ("json", "[3] is the list.", "[3]", True),
+        ("json", "[2] or [3]", "[3]", False),
+        ("json", '[{"a": 1}]', '{"a": 1}', False),
+        ("json", '[{"a": 1}, ', '{"a": 1}', False),
+        (
+            "code",
+            "Try:\n```sql\nSELECT a\n  FROM t WHERE b='x y';\n```\nDone.",
+            "SELECT a FROM t WHERE b = 'x y'",
+            True,
+        ),
+        ("code", "SELECT a FROM t WHERE b = 'x  y'", "SELECT a FROM t WHERE b = 'x y'", False),
+        ("code", "`grep -i x`", "```sh\ngrep -i x\n```", True),
+        ("code", "grep -I x", "grep -i x", False),
+        ("code", "```python\n    if a:\n\n        b()  ", "if a:\n    b()", True),
+        ("code", "if a:\nb()", "if a:\n    b()", False),
+        ("code", "", "pwd", False),
+        ("labels", "Labels: Top-up, bug and", '["bug", "top_up"]', False),
+        ("labels", "Labels: Top-up, and bug.", '["bug", "top_up"]', True),
+        ("labels", "- urgent\n- bug\n\nBoth fit.", "bug; urgent", True),
+        ("labels", 'They are ["urgent", "bug"]', "bug, urgent", True),
+        ("labels", "bug", "bug, urgent", False),
+        ("labels", "bug, urgent, refund", "bug, urgent", False),
+        ("labels", "[]", "[]", True),
+        ("labels", "", "[]", False),
+        ("contains", "It is on the **Third**  floor, by the lift.", "third floor", True),
+        ("contains", "A comparison", "Paris", False),
+        ("contains", "It costs 15.50, or 2.5 each.", "5", False),
+        ("contains", "<think>Paris?</think>Lyon", "Paris", False),
+        ("contains", "首都是北京市", "北京", True),
+        ("tool", 'So. <tool_call>{"arguments": {"kind": "jam", "shelf": 4.0}, "name": "stock"}', STOCK, True),
+        ("tool", '{"name": "stock", "parameters": {"shelf": 4, "kind": "jam"}}', f"Wait.\n{STOCK}", True),
+        ("tool", CLOSE + STOCK, STOCK + CLOSE, True),
+        ("tool", CLOSE, '{"name": "close", "arguments": {}}', True),
+        ("tool", STOCK.replace("4", '"4"'), STOCK, False),
+        ("tool", STOCK.replace("stock", "order"), STOCK, False),
+        ("tool", STOCK + STOCK, STOCK, False),
+        ("tool", STOCK, STOCK + CLOSE, False),
+        ("tool", "Wait.", f"Wait.\n{STOCK}", False),
+        ("tool", "I leave it.", "It stays open.", True),
+        ("tool", CLOSE, "It stays open.", False),
+        ("text", f"It stays open.\n\n{CLOSE}", "It stays open.", False),
     ],
     ids=lambda value: str(value)[:30],
 )
@@ -165,3 +221,11 @@ def test_a_users_grader_decides_alone_and_its_faults_are_named(tmp_path, monkeyp
     ):
         with pytest.raises(InvalidInput, match=cause):
             verdict(name, "x")
+
+
+def test_in_a_conversation_a_bare_gold_is_the_reply_and_a_call_in_any_style_is_not_words():
+    problem = Problem.of(Conversation("How many?", [{"name": "close"}]), "7")
+    assert Task().wanted_text(problem) == "7"
+    call = '{"name": "close", "arguments": {"shelf": 7}}'
+    assert not grade_as(Task(("contains",)), None, call, problem).correct
+    assert grade_as(Task(("contains",)), None, call, Problem("How many?", "7")).correct

@@ -5,8 +5,9 @@ from typing import Any
 
 import click
 
-from rlc_cli.options.grading import Grading, grading_options
+from rlc_cli.options.grading import Grading, grading_options, judge_option, judging
 from rlc_cli.options.source import answer_field_option, decimal_mark_option, encoding_option, sheet_option
+from rlc_cli.options.teacher import Tutor, tutor_options
 from rlc_cli.shell import json_option, note, report
 
 
@@ -18,28 +19,52 @@ from rlc_cli.shell import json_option, note, report
 @click.option("--output-field", metavar="NAME", help="The field with the model's text, if its name is unusual.")
 @answer_field_option
 @grading_options
+@judge_option
+@tutor_options
 @sheet_option
 @encoding_option
 @decimal_mark_option
 @json_option
 def grade(
-    file: Path, time_limit: float, output_field: str | None, grading: Grading, as_json: bool, **layout: Any
+    file: Path,
+    time_limit: float,
+    output_field: str | None,
+    grading: Grading,
+    judge: str | None,
+    tutor: Tutor,
+    as_json: bool,
+    **layout: Any,
 ) -> None:
     """Grade rows of {"output", "answer"}, from any kind of file that problems are read from.
 
     Without --task, each gold is graded as the kind that it looks like.
     """
-    from rlc_evaluator.grading import Grader, grade_as, unanswered_warning, worked_golds_warning
-    from rlc_evaluator.outputs import read_outputs
-    from rlc_evaluator.problems import Problem
+    from rlc_evaluator.grading import (
+        Grader,
+        grade_as,
+        judged,
+        sentences_warning,
+        unanswered_warning,
+        worked_golds_warning,
+    )
+    from rlc_evaluator.outputs import read_cases
     from rlc_evaluator.rows import Layout
-    from rlc_evaluator.tasks import ANY
+    from rlc_evaluator.tasks import ANY, Task
 
-    pairs = read_outputs(file, Layout(**layout, json_golds=grading.json_golds), output_field)
-    with Grader(time_limit) as grader:
-        grades = [grade_as(grading.task or ANY, grader, out, Problem("", gold), grading.grader) for out, gold in pairs]
+    cases = read_cases(file, Layout(**layout, json_golds=grading.json_golds), output_field)
+    golds, task = [problem.answer for _, problem in cases], grading.task or ANY
+    if not grading.task and "labels" in Task.of([problem for _, problem in cases]).kinds:
+        task = Task((*ANY.kinds, "labels"))
+        note("The golds look like sets of labels, so their order does not count (--task overrides it)")
+    with Grader(time_limit) as grader, judging(judge, grading, tutor) as asked:
+        grades = [grade_as(task, grader, output, problem, grading.grader) for output, problem in cases]
+        grades = judged(task, asked, cases, grades) if asked else grades
     correct, late = sum(each.correct for each in grades), [n for n, each in enumerate(grades) if each.timed_out]
-    cautions = unanswered_warning(grades), worked_golds_warning([gold for _, gold in pairs])
+    cautions = (
+        unanswered_warning(grades),
+        worked_golds_warning(golds),
+        None if judge else sentences_warning(task, golds),
+    )
     for warning in (warnings := [] if grading.grader else list(filter(None, cautions))):
         note(f"warning: {warning}")
     data = {

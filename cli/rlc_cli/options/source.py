@@ -31,6 +31,7 @@ class Source:
     unanswered: str = "refuse"
     question_template: str | None = None
     header: bool | None = None
+    ignored_fields: tuple[str, ...] = ()
 
     def load(self, training: bool = False) -> "ProblemSet":
         """For `training`, a bare `gsm8k` is its training split. Without any name, there are no problems."""
@@ -72,6 +73,9 @@ def source_bundle(names: Decorator) -> Decorator:
         answer_field_option,
         click.option("--solution-field", metavar="NAME", help="The field with the worked solution."),
         click.option("--choices-field", metavar="NAME", help="The list of a question's options, or fields: A,B,C,D."),
+        click.option(
+            "--ignore-field", "ignored_fields", metavar="NAME", multiple=True, help="Read rows as if they lacked it."
+        ),
         click.option("--header/--no-header", default=None, help="Whether a table has one. Default: detected."),
         sheet_option,
         encoding_option,

@@ -3,6 +3,7 @@
 import json
 import re
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 from rlc_client.method.reasoning import split_reasoning
@@ -15,6 +16,10 @@ _LATEX_TEXT = re.compile(r"\\(?:text|textbf|texttt|mathrm)\s*\{([^{}]*)\}")
 _WRAPPING = "*`\"'\u201c\u201d\u2018\u2019\u300c\u300d "
 _JOINER = re.compile(r"(?<=[^\W_])[_\- ]+(?=[^\W_])")
 _FENCE = re.compile(r"```(?:json)?\s*(?=[{\[])", re.IGNORECASE)
+_DECODER = json.JSONDecoder(parse_float=Decimal, parse_int=Decimal)
+_JSON_START = re.compile(r"""\{\s*["']|\[\s*(?:["{\[]|-?\d+(?:\.\d+)?\s*,)""")
+_FOOTNOTE = re.compile(r"\[(?:\d{1,3}| )\](?![\s,]*(?:or\b|\Z))")
+_MOST_BRACKETS = 1000
 
 # "A" and "I" are words too, and so is any small letter.
 _LEADING_LETTER = re.compile(
@@ -87,9 +92,9 @@ def match_words(output: str, gold: str, kind: str) -> tuple[bool, str | None]:
 
     A label is read from one line, and its words may be joined by spaces, hyphens or underscores.
     """
-    wanted = _plain(gold, kind)
+    wanted = plain_words(gold, kind)
     for whole in (output.strip(), own_text(output).strip()):
-        if whole and _plain(whole, kind) == wanted:
+        if whole and plain_words(whole, kind) == wanted:
             return True, whole
     if wanted in TRUTHS:
         said = read_truth(output)
@@ -102,26 +107,55 @@ def match_words(output: str, gold: str, kind: str) -> tuple[bool, str | None]:
     if span.how == "announced":  # it may go on after the answer
         wrapped = re.match(r"(\*\*|[\"`])(.+?)\1", stated)
         endings += [wrapped[2]] if wrapped and " or " not in sentence(stated) else [sentence(stated), clause(stated)]
-    return bool(stated) and any(_plain(each, kind) == wanted for each in endings), endings[-1] or None
+    return bool(stated) and any(plain_words(each, kind) == wanted for each in endings), endings[-1] or None
+
+
+def match_phrase(output: str, gold: str) -> tuple[bool, str | None]:
+    """(right, what was read): the gold's words are somewhere in the output, and not as part of longer ones."""
+    text, wanted = split_reasoning(output)[1].strip(), plain_words(gold, "text")
+    # Scripts that have no spaces have no word boundaries either.
+    before = r"(?<!\w)(?<!\d[.,])" if re.match(r"[^\W\u0e00-\U0010ffff]", wanted) else ""
+    after = r"(?!\w|(?<=\d)[.,]\d)" if re.match(r"[^\W\u0e00-\U0010ffff]", wanted[-1:]) else ""
+    pattern = before + re.escape(wanted).replace(",", ", ?") + after
+    return bool(re.search(pattern, " ".join(plain_forms(text).replace("**", "").casefold().split()))), text or None
 
 
 def match_json(output: str, gold: str) -> tuple[bool, str | None]:
-    """(right, what was read): the value in a code fence, or else at the first bracket. Keys may be in any order."""
-    decoder = json.JSONDecoder(parse_float=Decimal, parse_int=Decimal)
-    if not output.lstrip().startswith(("{", "[")):
+    """(right, what was read): the value in a code fence, or else the first of the gold's type. Keys have no order."""
+    if not _JSON_START.match(output.lstrip()):
         output = split_reasoning(output)[1]
         output = tagged(output) or output
         output = output[fence.end() :] if (fence := _FENCE.search(output)) else output
-    opening = re.search(r"[{\[]", output) if gold.startswith(("{", "[")) else re.search(r"\S", output)
     try:
-        value, end = decoder.raw_decode(output, opening.start() if opening else 0)
-        stated = output[opening.start() if opening else 0 : end]
-        return _typed(value) == _typed(decoder.decode(gold)), stated
+        stated = first_json(output, gold[0]) if gold.startswith(("{", "[")) else output.strip()
+        value, end = _DECODER.raw_decode(stated or "")
+        return _typed(value) == _typed(_DECODER.decode(gold)), (stated or "")[:end]
     except (ValueError, ArithmeticError, RecursionError):
         return output.strip() == gold, None
 
 
-def _plain(text: str, kind: str) -> str:
+def first_json(text: str, bracket: str) -> str | None:
+    """The first JSON value that opens with this bracket, or else the first of any kind.
+
+    Brackets in prose, as in "[done]" or "see [2]:", are passed over. A value that is broken hides all that follows.
+    """
+    others, end = [], 0
+    for opening in islice(re.finditer(r"[{\[]", text), _MOST_BRACKETS):
+        if (start := opening.start()) < end:
+            continue
+        try:
+            end = _DECODER.raw_decode(text, start)[1]
+        except (ValueError, ArithmeticError, RecursionError):
+            if _JSON_START.match(text, start):
+                break
+            continue
+        if opening[0] == bracket and not _FOOTNOTE.match(text, start):
+            return text[start:end]
+        others.append(text[start:end])
+    return next((each for each in others if each[0] == bracket), others[0] if others and bracket == "{" else None)
+
+
+def plain_words(text: str, kind: str) -> str:
     text = _LATEX_TEXT.sub(r"\1", plain_forms(text)).replace("\\_", "_")
     whole = " ".join(text.casefold().split())
     text = whole.strip(_WRAPPING).removesuffix(".").removesuffix("。").strip(_WRAPPING) or whole

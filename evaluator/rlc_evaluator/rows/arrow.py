@@ -27,6 +27,18 @@ def arrow_rows(table: Any, name: str) -> list[Row]:
         for column in table.columns
     ]
     return [
-        Row(f"{name}, row {number}", distinct(zip(table.column_names, values, strict=True)))
+        Row(f"{name}, row {number}", distinct(zip(table.column_names, map(_unpadded, values), strict=True)))
         for number, values in enumerate(zip(*columns, strict=True), 1)
     ]
+
+
+def _unpadded(value: Any, inside: bool = False) -> Any:
+    """Arrow gives every call the arguments of all the others, as nulls, and every tool their parameters."""
+    if isinstance(value, list):
+        return [_unpadded(item, inside) for item in value]
+    if not isinstance(value, dict):
+        return value
+    items = ((key, item) for key, item in value.items() if item is not None or not inside)
+    return {
+        key: _unpadded(item, inside or ("name" in value and key in ("arguments", "parameters"))) for key, item in items
+    }

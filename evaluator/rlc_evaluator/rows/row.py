@@ -1,6 +1,7 @@
 """A row of named fields, what is said about where to find them, and a cell that has lost its value."""
 
 import functools
+import json
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -27,6 +28,7 @@ class Layout:
     A row whose gold is blank is refused, skipped or kept, as `unanswered` says.
     A `question_template` makes the question of several fields, as in "{context} {q}".
     A table without a `header` has the fields "column 1", "column 2" and so on.
+    Rows are read as if they had none of the `ignored_fields`.
     """
 
     question_field: str | None = None
@@ -41,6 +43,7 @@ class Layout:
     unanswered: Literal["refuse", "skip", "keep"] = "refuse"
     question_template: str | None = None
     header: bool | None = None
+    ignored_fields: tuple[str, ...] = ()
 
 
 class Numeral(str):
@@ -138,6 +141,20 @@ def distinct(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 
 def is_blank(value: Any) -> bool:
     return not _spelled(value).strip()
+
+
+def is_empty(value: Any) -> bool:
+    """Blank, or a list or an object with nothing in it."""
+    return not value if isinstance(value, list | dict) else is_blank(value)
+
+
+def with_numbers(value: Any) -> Any:
+    """A value from a JSON file, with its numbers as numbers again."""
+    if isinstance(value, dict):
+        return {key: with_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [with_numbers(item) for item in value]
+    return json.loads(value) if isinstance(value, Numeral) else value
 
 
 def missing(place: str, names: Names, present: Sequence[str]) -> MissingField:
