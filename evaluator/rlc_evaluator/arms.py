@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from rlc_client.banks.bank import Bank, LocalBank
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.routers import has_router
-from rlc_client.method.steps import Message
-from rlc_evaluator.problems import Problem, same_text
-from rlc_evaluator.runs import Arm, Reply, corrector_arm
+from rlc_client.method.steps import Message, as_messages
+from rlc_client.method.tool_calls import read_reply
+from rlc_evaluator.problems import Problem, problem_in
+from rlc_evaluator.runs import Arm, Reply, after_examples, corrector_arm
 from rlc_evaluator.tasks import Task
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
@@ -39,7 +40,7 @@ class Arms:
     ) -> None:
         self._task = task or Task()
         self._corrector = corrector
-        self._tested = {same_text(problem.question) for problem in tested}
+        self._tested = {problem.key for problem in tested}
         self._examples = examples
 
     def make(self, name: str) -> Arm:
@@ -103,20 +104,23 @@ class Arms:
 
     def _shots(self) -> list[Message]:
         solved = [problem for problem in self._examples if problem.solution] or self._examples
-        worked = {problem.question: self._task.wanted_text(problem) for problem in solved}
+        worked = {
+            dataclasses.replace(problem, answer="", solution=""): self._task.wanted_text(problem) for problem in solved
+        }
         if not self._examples and self._corrector.bank:
             worked = dict(filter(None, map(self._worked, self._corrector.bank.evidence())))
-        unseen = [question for question in worked if same_text(question) not in self._tested]
+        unseen = [problem for problem in worked if problem.key not in self._tested]
         if not unseen:
             raise InvalidInput(
                 "the few-shot arm found no worked solutions outside the test problems; give --examples FILE"
             )
         return _turns([(each, worked[each]) for each in random.Random(0).sample(unseen, min(SHOTS, len(unseen)))])
 
-    def _worked(self, item: Evidence) -> tuple[str, str] | None:
-        """(question, the whole text that it led to), unless that question is being tested."""
-        usable = item.problem and item.corrected_step and same_text(item.problem) not in self._tested
-        return (item.problem, item.prefix + item.corrected_step + item.continuation) if usable else None
+    def _worked(self, item: Evidence) -> tuple[Problem, str] | None:
+        """(what was asked, the whole text that it led to), unless that problem is being tested."""
+        problem = dataclasses.replace(problem_in(item), answer="")
+        usable = item.problem and item.corrected_step and problem.key not in self._tested
+        return (problem, item.prefix + item.corrected_step + item.continuation) if usable else None
 
     def _retrieved_examples(self, name: str, bank: Bank) -> Arm:
         """The plain model, shown the problems that the bank's first lookup finds, the nearest last."""
@@ -126,21 +130,27 @@ class Arms:
         wanted = Settings(top_k=8 * SHOTS, threshold=ALWAYS)
 
         def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
-            asked = [problem.question for problem in problems]
+            asked, texts = [each.asked for each in problems], [each.question for each in problems]
             queries = plain.decoder.first_queries(asked, plain.system_prompt, manifest.layer, bool(manifest.skills))
             chats = []
-            for question, found in zip(asked, bank.ask(queries, wanted, asked), strict=True):
+            for problem, found in zip(problems, bank.ask(queries, wanted, texts), strict=True):
                 nearest = dict(filter(None, (worked[n] for n in (found.correction.ids if found.correction else ()))))
-                chats.append([*_turns(list(nearest.items())[:SHOTS][::-1]), {"role": "user", "content": question}])
+                chats.append(after_examples(_turns(list(nearest.items())[:SHOTS][::-1]), problem))
             return (Reply(*finished) for finished in plain.solve_each(chats, max_new_tokens))
 
         left_out = [number for number, each in enumerate(worked) if not each]
         return Arm(name, [name, corrector_arm(name, plain).identity, manifest.content_hash, left_out], solve)
 
 
-def _turns(examples: Sequence[tuple[str, str]]) -> list[Message]:
-    roles = "user", "assistant"
-    return [{"role": role, "content": text} for pair in examples for role, text in zip(roles, pair, strict=True)]
+def _turns(examples: Sequence[tuple[Problem, str]]) -> list[Message]:
+    """Each example's own turns, without its system prompt, and its reply."""
+    turns = []
+    for number, (problem, reply) in enumerate(examples):
+        text, calls = read_reply(reply)
+        listed = [call.as_dict(f"shot{number:03}{at:02}") for at, call in enumerate(calls)]
+        turns += [message for message in as_messages(problem.asked) if message.get("role") != "system"]
+        turns += as_messages([{"role": "assistant", "content": text, "tool_calls": listed}])
+    return turns
 
 
 class _Scrambled(Bank):

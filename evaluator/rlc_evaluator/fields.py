@@ -36,7 +36,7 @@ SLOT = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
 """In a template."""
 
 _BOOKKEEPING = re.compile(
-    r"(?:u?u?id|idx|index|unnamed:?\d*|url|timestamp|(?:created|updated)(?:at)?|time|split|version|hits|model|method"
+    r"(?:u?u?id|idx|index|unnamed:?\d*|url|timestamp|(?:created|updated)(?:at)?|time|split|version|hits|status|model|method"
     r"|temperature|topp|seed|stream|usage|object|latency(?:ms)?|max(?:completion)?tokens|finishreason"
     r"|(?:custom|request|trace|span|message|row|example|sample|prompt|question|conversation|session)id)"
 )

@@ -24,6 +24,7 @@ from rlc_evaluator.rows.row import Spoiled, is_blank, with_numbers
 from rlc_evaluator.shaped import WHOLE_CHAT
 from rlc_evaluator.shapes import Shaped, shape, tell_assumed
 from rlc_proto.errors import InvalidInput, first_line
+from rlc_proto.manifest import Evidence
 
 _log = logging.getLogger(__name__)
 
@@ -103,6 +104,14 @@ class Problem:
             return self
         return self.of(Conversation(chat[1:], chat.tools), self.answer, self.solution)
 
+    def as_evidence(self) -> dict[str, str]:
+        """The fields of an entry's evidence from which `problem_in` makes it again."""
+        return {
+            "problem": self.question,
+            "answer": self.answer,
+            "conversation": self.conversation.json if self.conversation else "",
+        }
+
     def as_row(self) -> dict[str, Any]:
         """As `rlc problems` prints it, and as it is read back."""
         row = {"question": self.question, "answer": self.answer, "solution": self.solution}
@@ -118,6 +127,13 @@ class ChatProblem(Problem):
     @cached_property
     def conversation(self) -> Conversation:
         return Conversation.from_json(self.chat)
+
+
+def problem_in(evidence: Evidence) -> Problem:
+    """The problem that an entry came from."""
+    if evidence.conversation:
+        return ChatProblem(evidence.problem, evidence.answer, chat=evidence.conversation)
+    return Problem(evidence.problem, evidence.answer)
 
 
 def read_problems(path: str | Path, layout: Layout | None = None) -> list[Problem]:

@@ -107,6 +107,7 @@ class Evidence(Record):
     corrected_step: str = ""
     continuation: str = ""
     answer: str = ""
+    conversation: str = ""
 
 
 class Skill(Record):

@@ -71,10 +71,10 @@ def as_messages(question: Question) -> list[Message]:
         calls = given.get("tool_calls") if isinstance(given, dict) else None
         if not isinstance(given, dict) or not isinstance(content := given.get("content") or "", str):
             raise InvalidInput(f"a question is text or a list of chat messages, not {question!r:.80}")
-        message = {key: value for key, value in given.items() if key != "tool_calls"} | {"content": content}
+        message: Message = {key: value for key, value in given.items() if key != "tool_calls"} | {"content": content}
         if calls:
-            message["tool_calls"] = [_as_call(call) for call in calls]
-            unanswered = list(message["tool_calls"])
+            unanswered = [_as_call(call) for call in calls]
+            message["tool_calls"] = list(unanswered)
         elif message.get("role") == "tool" and unanswered:
             call = next((each for each in unanswered if each["id"] == message.get("tool_call_id")), unanswered[0])
             unanswered.remove(call)

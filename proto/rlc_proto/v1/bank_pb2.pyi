@@ -406,6 +406,7 @@ class Evidence(_message.Message):
     CORRECTED_STEP_FIELD_NUMBER: _builtins.int
     CONTINUATION_FIELD_NUMBER: _builtins.int
     ANSWER_FIELD_NUMBER: _builtins.int
+    CONVERSATION_FIELD_NUMBER: _builtins.int
     problem: _builtins.str
     """The problem's text."""
     prefix: _builtins.str
@@ -420,6 +421,10 @@ class Evidence(_message.Message):
     """The rest of the trajectory, up to the right answer."""
     answer: _builtins.str
     """The problem's gold answer."""
+    conversation: _builtins.str
+    """The problem's chat messages and tools, as a JSON object; `problem` is then its newest turn. Empty: `problem` is
+    all that was asked.
+    """
     def __init__(
         self,
         *,
@@ -430,10 +435,11 @@ class Evidence(_message.Message):
         corrected_step: _builtins.str = ...,
         continuation: _builtins.str = ...,
         answer: _builtins.str = ...,
+        conversation: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "bad_step", b"bad_step", "continuation", b"continuation", "corrected_step", b"corrected_step", "guidance", b"guidance", "prefix", b"prefix", "problem", b"problem"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "bad_step", b"bad_step", "continuation", b"continuation", "conversation", b"conversation", "corrected_step", b"corrected_step", "guidance", b"guidance", "prefix", b"prefix", "problem", b"problem"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
