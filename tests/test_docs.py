@@ -97,7 +97,7 @@ def test_examples_run(name, place, tiny):
     known = {"keys": vectors.keys, "process": vectors.process, "result": vectors.result, "openai": openai}
     known |= {"queries": np.ones((2, WIDTH), np.float32), "tokenizer": tiny[1], "model": tiny_model()}
     with ExitStack() as stack, dead_port() as host:
-        known["service"] = service = stack.enter_context(BankClient(place))
+        known["service"] = stack.enter_context(BankClient(place))
         for language, text in blocks(PAGES[name]):
             if "14B-Instruct/44/" in text:  # tests/cli/test_transfer_commands.py has models of that shape
                 continue
@@ -109,9 +109,6 @@ def test_examples_run(name, place, tiny):
                 elif not NEEDS_MORE.search(shlex.join(words)):
                     done = invoke(*words)
                     assert not done.return_value or words[1] == "teach", done.output  # a random model may not learn
-                    for made in service.versions():  # or a short name would be ambiguous
-                        if not made.address.startswith("demo/1/"):
-                            service.delete(made.address, force=True)
 
 
 def serve(stack, words, block):

@@ -10,7 +10,7 @@ from rlc_cli import commands, shell
 def group() -> None:
     """Reusable Latent Correction: build a bank for a frozen model, test whether it helps, and use it.
 
-    An ADDRESS is MODEL/LAYER/NAME[:VERSION], or NAME[:VERSION] where that is unambiguous.
+    An ADDRESS is MODEL/LAYER/NAME[:VERSION], or NAME[:VERSION] for the layer that was tagged last.
     """
 
 

@@ -10,7 +10,7 @@ from rlc_cli import bank_commands, shell
 def group() -> None:
     """Serve and manage banks.
 
-    An ADDRESS is MODEL/LAYER/NAME[:VERSION], or NAME[:VERSION] where that is unambiguous.
+    An ADDRESS is MODEL/LAYER/NAME[:VERSION], or NAME[:VERSION] for the layer that was tagged last.
     """
 
 

@@ -13,7 +13,7 @@ from rlc_builder.teaching.edits import fitted_part, graft, noted, pattern_eviden
 from rlc_client import Conflict
 from rlc_proto.manifest import Evidence
 from tests.support.banks import random_bank, with_skills, with_taught
-from tests.support.commands import as_json
+from tests.support.commands import as_json, invoke
 
 MODEL, SEEDS = "org/model", itertools.count(1)
 FITTED = [item.problem for item in random_bank(6).entries.evidence]
@@ -204,6 +204,14 @@ def test_a_merge_and_a_share_keep_the_fixes_of_the_tag_that_they_take(service, t
     with pytest.raises(Conflict, match="is stored, but not tagged"):
         as_json(*share, "--layer", 1, *options)
     assert service.manifest(theirs).layer == 3
+
+
+def test_an_import_stays_as_it_is_and_names_the_fixes_that_it_lacks(service, target, name, prod, teach, tmp_path):
+    exported = service.export_file(prod, tmp_path / "bank")
+    taught = teach(prod, "fix")
+    done = invoke("rlc-bank", "import", tmp_path / "bank", name, "--tag", "prod", "--server", target)
+    assert f"lacks 1 taught entries of {taught.address}" in done.stderr
+    assert service.manifest(prod).content_hash == exported.content_hash
 
 
 def test_a_service_that_knows_no_layerless_address_is_published_to_as_carefully(service, prod, teach, refit, held):

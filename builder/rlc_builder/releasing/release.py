@@ -67,7 +67,7 @@ class Release:
         The version is for `to_model`, or else the parent's model, or else `model`. With `drop_fixes`, it has none of
         the fixes that the versions which it replaces have now.
         """
-        asked = Address.parse(address or name or "")
+        asked = Address.parse(address or check_name(name or ""))
         release = cls(check_name(name or asked.name), [check_tag(tag) for tag in tags], drop_fixes=drop_fixes)
         if address:
             parent = release.parent = service.manifest(address, model=model)
@@ -143,6 +143,12 @@ class Release:
         except Conflict as error:
             raise Conflict(f"{stored.address} is stored, but not tagged: {error}") from None
         return stored
+
+    def left_behind(self, service: BankClient, stored: Manifest) -> dict[str, int]:
+        """For a version that was stored as it is: how many taught entries of each earlier holder it lacks."""
+        holders = (each for each in self.seen.values() if each and each.taught)
+        lacking = {e.address: self._inventory(service, e).new_to(self._inventory(service, stored)) for e in holders}
+        return {address: int(rows.sum()) for address, rows in lacking.items() if rows.any()}
 
     def _run(
         self,
