@@ -54,6 +54,16 @@ class Address:
         return f"{self.bank}:{self.version}"
 
 
+def listing_position(address: str) -> tuple[str, int, str, int]:
+    """Where a full numbered address stands in the order in which versions are listed. Empty is before the first."""
+    if not address:
+        return "", 0, "", 0
+    parsed = Address.parse(address)
+    if parsed.model is None or parsed.layer is None or not isinstance(parsed.version, int):
+        raise InvalidInput(f"a listing starts after a full address, MODEL/LAYER/NAME:NUMBER, not {address[:400]!r}")
+    return parsed.model, parsed.layer, parsed.name, parsed.version
+
+
 def check_name(name: str, what: str = "bank name") -> str:
     if not _WORD.fullmatch(name):
         raise InvalidInput(

@@ -169,7 +169,7 @@ class BankServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ListVersions(self, request, context):
-        """Sends every version, ordered by model, layer, name and number.
+        """Sends the versions, or one page of them, ordered by model, layer, name and number.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

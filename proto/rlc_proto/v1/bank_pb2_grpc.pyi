@@ -71,7 +71,7 @@ class BankServiceStub:
     GetVersion: _grpc.UnaryUnaryMultiCallable[_bank_pb2.GetVersionRequest, _bank_pb2.GetVersionResponse]
     """Resolves an address to one version."""
     ListVersions: _grpc.UnaryStreamMultiCallable[_bank_pb2.ListVersionsRequest, _bank_pb2.ListVersionsResponse]
-    """Sends every version, ordered by model, layer, name and number."""
+    """Sends the versions, or one page of them, ordered by model, layer, name and number."""
     GetEvidence: _grpc.UnaryStreamMultiCallable[_bank_pb2.GetEvidenceRequest, _bank_pb2.GetEvidenceResponse]
     """Tells where entries came from."""
     GetAttachment: _grpc.UnaryStreamMultiCallable[_bank_pb2.GetAttachmentRequest, _bank_pb2.GetAttachmentResponse]
@@ -124,7 +124,7 @@ class BankServiceAsyncStub(BankServiceStub):
     GetVersion: _aio.UnaryUnaryMultiCallable[_bank_pb2.GetVersionRequest, _bank_pb2.GetVersionResponse]  # type: ignore[assignment]
     """Resolves an address to one version."""
     ListVersions: _aio.UnaryStreamMultiCallable[_bank_pb2.ListVersionsRequest, _bank_pb2.ListVersionsResponse]  # type: ignore[assignment]
-    """Sends every version, ordered by model, layer, name and number."""
+    """Sends the versions, or one page of them, ordered by model, layer, name and number."""
     GetEvidence: _aio.UnaryStreamMultiCallable[_bank_pb2.GetEvidenceRequest, _bank_pb2.GetEvidenceResponse]  # type: ignore[assignment]
     """Tells where entries came from."""
     GetAttachment: _aio.UnaryStreamMultiCallable[_bank_pb2.GetAttachmentRequest, _bank_pb2.GetAttachmentResponse]  # type: ignore[assignment]
@@ -216,7 +216,7 @@ class BankServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _bank_pb2.ListVersionsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_bank_pb2.ListVersionsResponse], _abc.AsyncIterator[_bank_pb2.ListVersionsResponse]]:
-        """Sends every version, ordered by model, layer, name and number."""
+        """Sends the versions, or one page of them, ordered by model, layer, name and number."""
 
     @_abc_1.abstractmethod
     def GetEvidence(
