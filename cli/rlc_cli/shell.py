@@ -6,7 +6,6 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Iterable, Sequence
 from importlib import import_module
 from pkgutil import iter_modules
 from types import ModuleType
@@ -15,6 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from rlc_proto.errors import OUT_OF_MEMORY, MissingExtra, RlcError, first_line, is_out_of_memory
+from rlc_proto.tables import table as table
 
 SPINS = "3000"
 """Before an idle OpenMP thread sleeps. Its default, 300,000, holds a busy machine's core while its partner waits."""
@@ -97,13 +97,3 @@ def note(text: str) -> None:
 
 def report(as_json: bool, data: Any, text: str) -> None:
     say(json.dumps(data, indent=2) if as_json else text)
-
-
-def table(rows: Iterable[Sequence[object]], left: Sequence[int] = (0,)) -> str:
-    """Columns are set to the right, but for those listed in `left`."""
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(cell.ljust(widths[n]) if n in left else cell.rjust(widths[n]) for n, cell in enumerate(row)).rstrip()
-        for row in cells
-    )

@@ -1,28 +1,23 @@
 """What was taught and forgotten between two versions, and the same changes made to a third."""
 
 import dataclasses
-import hashlib
 import logging
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rlc_builder.teaching.edits import fix_rows, graft, select, taught_rows
-from rlc_proto.contents import TENSORS, Contents
+from rlc_builder.teaching.edits import fix_rows, graft, select
+from rlc_proto.contents import Contents
 from rlc_proto.errors import Conflict, InvalidInput
+from rlc_proto.inventory import Inventory, Removals, Subject
 from rlc_proto.manifest import Manifest
-from rlc_proto.questions import questions_of, same_question
-from rlc_proto.skills import skill_files
+from rlc_proto.questions import same_question
 
 Reteach = Callable[[Contents, Contents], Contents]
 """Returns the first version with the second one's taught entries, made anew from their evidence by a loaded model."""
-
-Subject = str | frozenset[str] | bytes
-"""What an entry is about: a question, a pattern's questions or, if it has no evidence, a digest of its vectors."""
 
 _SAME_WEIGHTS = 0.15
 """The most that two probes may differ, as a share of their size. It is a cosine of about 0.99."""
@@ -43,80 +38,13 @@ class Replaced:
         return f"Replaced the fix that answered {old!r} by one that answers {new!r}: {question}"
 
 
-class Inventory:
-    """A version's entries, by what they are about."""
-
-    def __init__(self, bank: Contents) -> None:
-        self.bank, self.is_taught = bank, taught_rows(bank)
-
-    @cached_property
-    def digests(self) -> list[bytes]:
-        rows = zip(*(getattr(self.bank.entries, name) for name in TENSORS), strict=True)
-        return [hashlib.sha256(b"".join(vector.tobytes() for vector in row)).digest() for row in rows]
-
-    @cached_property
-    def subjects(self) -> list[Subject]:
-        return [
-            same_question(item.problem)
-            if item.problem
-            else frozenset(map(same_question, questions_of(item))) or self.digests[row]
-            for row, item in enumerate(self.bank.entries.evidence)
-        ]
-
-    @cached_property
-    def lessons(self) -> list[tuple[Subject, str]]:
-        """Each entry's subject and answer, which stay the same when it is taught again."""
-        return list(zip(self.subjects, (item.answer for item in self.bank.entries.evidence), strict=True))
-
-    def about(self, taught: bool) -> set[Subject]:
-        return {subject for subject, its in zip(self.subjects, self.is_taught, strict=True) if its == taught}
-
-    def new_to(self, other: "Inventory", exactly: bool = False) -> NDArray[np.bool_]:
-        """Its taught rows whose lesson the other lacks or, with `exactly`, whose vectors it lacks."""
-        ours, theirs = (each.digests if exactly else each.lessons for each in (self, other))
-        known: set[object] = {theirs[row] for row in np.flatnonzero(other.is_taught)}
-        return np.array([its and each not in known for each, its in zip(ours, self.is_taught, strict=True)], bool)
-
-    def has_fit_of(self, earlier: "Inventory") -> bool:
-        """Whether it differs from the earlier version only by teaching and forgetting."""
-        (ours, manner), (theirs, earlier_manner) = self._fit(), earlier._fit()
-        return not (ours or theirs) or (bool(ours) and ours <= theirs and manner == earlier_manner)
-
-    def _fit(self) -> tuple[set[bytes], object]:
-        manifest = self.bank.manifest
-        files = {name: data for name, data in self.bank.attachments.items() if name not in skill_files(manifest)}
-        manner = manifest.key_space, manifest.settings, manifest.system_prompt, manifest.template_args, files
-        return {self.digests[row] for row in np.flatnonzero(~self.is_taught)}, manner
-
-
 @dataclass
-class Changes:
-    """`added` holds rows of other versions. `untaught` and `unfitted` are the subjects that lost such entries."""
+class Changes(Removals):
+    """With the rows of other versions that are to be `added`."""
 
     added: list[tuple[Inventory, NDArray[np.bool_]]] = field(default_factory=list)
-    untaught: set[Subject] = field(default_factory=set)
-    unfitted: set[Subject] = field(default_factory=set)
     carried: set[tuple[Subject, str]] = field(default_factory=set)
     """The lessons that have been added, since several labels may bring the same."""
-
-    def note_removals(self, before: Inventory, after: Inventory, related: bool) -> None:
-        """Only a `related` version has forgotten the fitted problems that it lacks. Another build never had them."""
-        if len(after.bank.entries) and not any(isinstance(each, str) for each in after.subjects):
-            return  # it was exported without evidence, which forgets nothing
-        self.untaught |= before.about(taught=True) - after.about(taught=True)
-        if related:
-            lost = (before.about(taught=False) - after.about(taught=False)) | set(before.subjects) - set(after.subjects)
-            self.unfitted |= {each for each in lost if isinstance(each, str)}
-
-    def removed_rows(self, inventory: Inventory) -> NDArray[np.bool_]:
-        """A pattern goes with any of its members."""
-
-        def goes(subject: Subject, taught: bool) -> bool:
-            if not taught:
-                return subject in self.unfitted
-            return subject in self.untaught or (isinstance(subject, frozenset) and bool(subject & self.untaught))
-
-        return np.array(list(map(goes, inventory.subjects, inventory.is_taught)), bool)
 
     def applied_to(self, bank: Contents, reteach: Reteach | None) -> Contents:
         """Returns the same object if nothing bears on it. Raises Conflict if a fix can't be carried over."""

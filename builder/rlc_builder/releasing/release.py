@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from rlc_builder.releasing.changes import Changes, Inventory, Reteach
-from rlc_builder.releasing.labels import (
+from rlc_builder.releasing.changes import Changes, Reteach
+from rlc_client import BankClient
+from rlc_client.banks.labels import (
     address_of,
     common_ancestor,
     condition,
@@ -18,11 +19,11 @@ from rlc_builder.releasing.labels import (
     move_tag,
     tell_layer,
 )
-from rlc_client import BankClient
 from rlc_proto.address import LATEST, Address, check_name, check_tag
 from rlc_proto.bankfile import write_bank_file
 from rlc_proto.contents import Contents
-from rlc_proto.errors import BankNotFound, Conflict, RlcError
+from rlc_proto.errors import BankNotFound, Conflict, InvalidInput, RlcError
+from rlc_proto.inventory import Inventory
 from rlc_proto.manifest import Manifest
 
 Holders = Mapping[Address, Manifest | None]
@@ -67,6 +68,8 @@ class Release:
         The version is for `to_model`, or else the parent's model, or else `model`. With `drop_fixes`, it has none of
         the fixes that the versions which it replaces have now.
         """
+        if isinstance(tags, str):
+            raise InvalidInput(f"tags must be a list; for one tag, pass [{tags!r}]")
         asked = Address.parse(address or check_name(name or ""))
         release = cls(check_name(name or asked.name), [check_tag(tag) for tag in tags], drop_fixes=drop_fixes)
         if address:
@@ -87,7 +90,7 @@ class Release:
         """Raises before the work what publishing would raise after it. The result will be like one of `manifests`."""
         for manifest in manifests:
             service.check_upload(manifest.replace(name=self.name))
-        if self.drop_fixes or any(each.skills for each in manifests):
+        if self.drop_fixes or any(each.format > 1 for each in manifests):
             return
         for label, holder in self.seen.items():
             if holder and holder.taught and label.version in self.tags and label.name == self.name:
@@ -259,7 +262,7 @@ class Release:
             advice = "run it again" if editing else "to publish without those fixes, run it again with --drop-fixes"
             raise Conflict(f"{error}; {advice}") from None
         try:
-            return Changes(optional.added, needed.untaught, carried=needed.carried).applied_to(bank, reteach)
+            return Changes(needed.untaught, added=optional.added, carried=needed.carried).applied_to(bank, reteach)
         except Conflict as error:
             _log.warning("warning: %s, so this version lacks them", error)
             return bank

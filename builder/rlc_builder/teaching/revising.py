@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from rlc_builder.releasing.changes import Reteach
-from rlc_builder.releasing.labels import label_of
 from rlc_builder.releasing.release import Release
 from rlc_client import BankClient
+from rlc_client.banks.labels import label_of
 from rlc_proto.address import LATEST, Address
 from rlc_proto.contents import Contents
 from rlc_proto.errors import BankNotFound

@@ -1,77 +1,33 @@
 """`rlc eval`."""
 
 import dataclasses
-import json
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from rlc_cli.options import Decorator, baselines
-from rlc_cli.options.grading import Grading, grading_options
+from rlc_cli.options.grading import Grading, grading_options, judge_option, judging
 from rlc_cli.options.model import Host, engine_host_options
 from rlc_cli.options.overrides import Overrides, override_options
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.options.source import Source, source_options
 from rlc_cli.options.teacher import Tutor, tutor_options
-from rlc_cli.shell import json_option, note, report, table
+from rlc_cli.shell import json_option, note, report
+from rlc_evaluator.arm_names import ARMS, HANDING, WrongOptions
 
 if TYPE_CHECKING:
-    from rlc_client import Bank
-    from rlc_evaluator.comparison import Comparison
-
-ARMS = (
-    "native",
-    "bank",
-    "router",
-    "prefill-only",
-    "decode-only",
-    "mean-value",
-    "shuffled-values",
-    "random",
-    "shared-only",
-    "few-shot",
-    "retrieved-examples",
-    "teacher",
-    *baselines.ARMS,
-)
-
-
-def _arm_names(
-    text: str | None, bank: "Bank | None", promoting: bool, rival: baselines.Rivals, engine: str
-) -> list[str]:
-    """Always with `native`, which every arm is compared with, and to judge a version with the arm that hosts get."""
-    from rlc_client.method.routers import has_router
-
-    possible = {"router": bool(bank and has_router(bank)), "shared-only": bool(bank and bank.manifest.skills)}
-    inside = () if engine == "transformers" else ("teacher", *baselines.ARMS)  # they record states, or need torch
-    possible |= dict.fromkeys(inside, False)
-    usual = ["bank"] * bool(bank) + ["router"] * possible["router"]
-    asked = (
-        [*usual, *(name for name in baselines.BASELINES if not rival.lacks(name))]
-        if text is None
-        else [name.strip().lower().replace("_", "-") for name in text.split(",")]
-    )
-    if asked == ["all"]:
-        asked = [name for name in ARMS if possible.get(name, True) and not rival.lacks(name)]
-    if unknown := [name for name in asked if name not in ARMS]:
-        raise click.UsageError(f"there is no arm {unknown[0]!r}; there are {', '.join(ARMS)}, and all")
-    if wanting := [name for name in asked if rival.lacks(name)]:
-        raise click.UsageError(f"the {wanting[0]} arm needs {rival.lacks(wanting[0])}")
-    if elsewhere := [name for name in asked if name in inside]:
-        raise click.UsageError(f"the {elsewhere[0]} arm runs on the transformers engine alone")
-    return list(dict.fromkeys(["native", *asked, *(usual[-1:] if promoting else [])]))
-
-
-def _writable(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
-    if path and not path.parent.is_dir():
-        raise click.BadParameter(f"there is no folder {path.parent}")
-    return path
+    from rlc_client import Corrector
+    from rlc_client.method.decoder import Decoder
+    from rlc_evaluator.evaluation import OtherModels
+    from rlc_evaluator.problems import Problem
+    from rlc_evaluator.runs import Arm, Runner
 
 
 def _output_option(*names: str, help: str) -> Decorator:
-    return click.option(*names, type=click.Path(path_type=Path, dir_okay=False), callback=_writable, help=help)
+    return click.option(*names, type=click.Path(path_type=Path, dir_okay=False), help=help)
 
 
 @click.command("eval")
@@ -101,6 +57,7 @@ def _output_option(*names: str, help: str) -> Decorator:
 )
 @click.option("--no-cache", is_flag=True, help="Neither reuse answers nor keep them.")
 @grading_options
+@judge_option
 @override_options
 @baselines.rival_options
 @tutor_options
@@ -119,6 +76,7 @@ def evaluate(
     max_broken: int | None,
     no_cache: bool,
     grading: Grading,
+    judge: str | None,
     overrides: Overrides,
     rival: baselines.Rivals,
     tutor: Tutor,
@@ -126,128 +84,66 @@ def evaluate(
     as_json: bool,
 ) -> None:
     """Compare a bank with the plain model and with controls. A stopped run goes on where it was."""
-    from rlc_evaluator.rows.writing import check_writable, write_rows
-    from rlc_proto.files import write_text
+    from rlc_evaluator.evaluation import EvaluationOptions, run_evaluation
 
-    changes = {"system_prompt": host.system_prompt, **dataclasses.asdict(overrides)}
-    if promote and (not address or host.template_args or any(value is not None for value in changes.values())):
-        raise click.UsageError(
-            "--promote judges a --bank as hosts get it, so its settings and prompt can't be overridden"
-        )
-    if max_broken is not None and not promote:
-        raise click.UsageError("--max-broken is a condition of --promote")
-    if against and not address:
-        raise click.UsageError("--against compares two versions, so it needs a --bank")
-    if out:
-        check_writable(out)
-    source = grading.reading(source)
-    found, shots, calibration = source.load(), source.beside(examples), source.beside(rival.calibration)
-    problems = found.problems
-    with ExitStack() as stack:
-        service = stack.enter_context(place.connect()) if address else None
-        bank = service.open(address, model=host.name) if service and address else None
-        other = service.open(against, model=host.name) if service and against else None
-
-        from rlc_builder.releasing.promotion import Promotion
-        from rlc_client.method.corrector import Corrector
-        from rlc_evaluator.arms import Arms
-        from rlc_evaluator.comparison import run_arms
-        from rlc_evaluator.report import render_report
-        from rlc_evaluator.runs import corrector_arm
-        from rlc_evaluator.tasks import task_for_grading
-        from rlc_evaluator.versions import Change
-
-        promotion = Promotion.begin(service, bank, promote) if service and bank and promote else None
-        names, given = _arm_names(arms, bank, bool(promote or against), rival, host.engine), changes
-        grading = grading.told(task_for_grading(problems, bank.manifest if bank else None))
-        assert grading.task
-        if not promote:
-            changes = found.overrides(bank.manifest if bank else None, **changes)
-        if not bank and changes["system_prompt"] is None:
-            changes["system_prompt"] = grading.task.prompt(problems)
+    def load() -> "Decoder":
         decoder = host.load()
         stack.callback(decoder.engine.close)
-        corrector = Corrector.on(decoder, bank, use_router=False, strict=True, **changes)
-        runner = stack.enter_context(host.running(decoder, not no_cache, grading))
-        maker = Arms(corrector, problems, shots, grading.task)
-        made = {name: maker.make(name) for name in names if name not in ("teacher", *baselines.ARMS)}
-        handing = any(name in baselines.HANDING for name in names)
-        payers = 1 + (handing and bool(rival.large_url) and "teacher" in names and tutor.paid)
-        if "teacher" in names:
-            from rlc_builder.feedback import teacher_arm
-            from rlc_builder.workshop import Workshop
+        return decoder
 
-            teacher = stack.enter_context(tutor.hired(payers))
-            teacher.check(problems)
-            made["teacher"] = teacher_arm(
-                Workshop(corrector.decoder, runner, corrector.system_prompt), corrector, teacher
-            )
-        if wanted := [name for name in names if name in baselines.ARMS]:
-            from rlc_evaluator.baselines.making import Baselines
-
-            large = stack.enter_context(rival.large(host, tutor, payers)) if handing else None
-            rivals = Baselines(corrector, runner, problems, calibration, large, rival.fixed, rival.calibration_limit)
-            made |= {name: rivals.make(name) for name in wanted}
-        if other:  # as its hosts get it
-            theirs = Corrector.on(decoder, other, strict=True, **found.overrides(other.manifest, **given))
-            names, made["against"] = [*names, "against"], corrector_arm("against", theirs)
-        comparison = run_arms(runner, [made[name] for name in names], problems, bank, found.name, host.model)
-
-        data, text = comparison.as_dict(), _summary(comparison)
-        data |= {"system_prompt": corrector.system_prompt, "settings": corrector.settings.model_dump()}
-        data["task"] = str(grading.task)
-        objections = [] if comparison.gains else ["its gain over the plain model is not significant"]
-        if bank and other and comparison.headline:
-            change = Change(
-                other.address, bank.address, *map(comparison.attempts.__getitem__, ("against", comparison.headline))
-            )
-            data["against"], text = change.as_dict(), f"{text}\n\n{change}"
-            objections += [f"it is significantly worse than {other.address}"] * change.paired.loses
-        if out:
-            write_rows(out, map(json.loads, comparison.lines()))
-        if page:
-            write_text(page, render_report(comparison, bank, corrector.settings.threshold))
-        if promotion and (evaluation := comparison.evaluation()):
-            promotion.service.set_evaluation(promotion.candidate.address, evaluation)
-            review = promotion.review(decoder, runner, comparison.attempts[evaluation.arm], max_broken)
-            if not (objections := objections + review.objections):
-                promotion.move()
-            data |= review.as_dict() | {"promoted": not objections, "objections": objections}
-            shown = [str(review.change)] if review.change and not (other and other.address == review.change.old) else []
-            outcome = f"Tag {promote} stays where it is: {'; '.join(objections)}."
-            moved = f"{promote} -> {promotion.candidate.address}"
-            text = "\n".join([text, *shown, *review.lines(), outcome if objections else moved])
-    for warning in comparison.warnings:
-        note(f"warning: {warning}")
-    report(as_json, data, text)
-
-
-def _summary(comparison: "Comparison") -> str:
-    head = "arm", "right", "accuracy", "difference (95%)", "p", "rescued", "destroyed"
-    rows: list[tuple[str, ...]] = [(*head, "tokens", "cut off", "interventions", "bank rate", "seconds")]
-    leads = []
-    for name in comparison.attempts:
-        arm, paired = comparison.summary(name), comparison.paired(name)
-        against = ["", "", "", ""]
-        if paired:
-            low, high = paired.interval
-            points = f"{100 * paired.difference:+.1f} ({100 * low:+.1f}, {100 * high:+.1f})"
-            against = [points, f"{paired.p_value:.2g}", str(paired.rescued), str(paired.destroyed)]
-        costs = f"{arm['tokens']:.0f}", str(arm["cut_off"]), f"{arm['interventions']:.2f}", f"{arm['bank_rate']:.0%}"
-        rows.append(
-            (
-                name,
-                f"{arm['correct']}/{arm['total']}",
-                f"{arm['accuracy']:.1%}",
-                *against,
-                *costs,
-                f"{arm['seconds']:.0f}",
-            )
+    setup = dataclasses.replace(host.setup(grading, cached=not no_cache), load=load)
+    options = EvaluationOptions(arms, against, promote, max_broken, dataclasses.asdict(overrides), page, out)
+    try:
+        options.check(setup, address)
+        source = grading.reading(source)
+        found, shots, calibration = source.load(), source.beside(examples), source.beside(rival.calibration)
+        options = dataclasses.replace(
+            options,
+            examples=shots,
+            calibration=calibration,
+            calibration_limit=rival.calibration_limit,
+            fixed=rival.fixed,
         )
-        if paired and (lead := comparison.paired("bank", name)):
-            leads.append(f"bank against {name}: {lead}")
-    details = [f"{name}: {text}" for name in comparison.attempts if (text := comparison.details(name))]
-    return "\n".join([table(rows), *details, *leads, *([f"\n{comparison.verdict}"] if comparison.verdict else [])])
+        others = _other_models(host, grading, rival, tutor, judge, found.problems)
+        with ExitStack() as stack:
+            service = stack.enter_context(place.connect()) if address else None
+            result = run_evaluation(setup, service, address, found, options, others)
+    except WrongOptions as error:
+        raise click.UsageError(str(error)) from None
+    for warning in result.warnings:
+        note(f"warning: {warning}")
+    report(as_json, result.as_dict(), str(result))
+
+
+def _other_models(
+    host: Host,
+    grading: Grading,
+    rival: baselines.Rivals,
+    tutor: Tutor,
+    judge: str | None,
+    problems: "Sequence[Problem]",
+) -> "OtherModels":
+    """Those that are behind an API share the cost limit equally."""
+    from rlc_evaluator.evaluation import OtherModels
+
+    def payers(arms: Sequence[str]) -> int:
+        large = bool(rival.large_url) and any(name in HANDING for name in arms)
+        return max(1, large + ("teacher" in arms and tutor.paid) + bool(judge))
+
+    @contextmanager
+    def taught(arms: Sequence[str], corrector: "Corrector", runner: "Runner") -> Iterator["Arm"]:
+        from rlc_builder.feedback import teacher_arm
+        from rlc_builder.workshop import Workshop
+
+        with tutor.hired(payers(arms)) as teacher:
+            teacher.check(problems)
+            yield teacher_arm(Workshop(corrector.decoder, runner, corrector.system_prompt), corrector, teacher)
+
+    return OtherModels(
+        (lambda arms: rival.large(host, tutor, payers(arms))) if rival.large_model else None,
+        taught,
+        lambda arms: judging(judge, grading, tutor, payers(arms)),
+    )
 
 
 COMMANDS = (evaluate,)

@@ -12,14 +12,12 @@ import click
 from rlc_cli.options import bundle
 from rlc_cli.options.model import Host
 from rlc_cli.options.teacher import Tutor
+from rlc_evaluator.arm_names import BASELINES, HANDING, RIVALS, STEERING
 
 if TYPE_CHECKING:
     from rlc_evaluator.baselines.large import LargeModel
 
-STEERING = ("pds", "rebalance")
-HANDING = ("steer", "glimprouter", "large")
-BASELINES = ("pds", "rebalance", "steer", "glimprouter")
-ARMS = (*BASELINES, "large")
+ARMS = RIVALS
 
 
 @dataclass(frozen=True)

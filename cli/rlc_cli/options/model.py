@@ -1,9 +1,10 @@
 """The model that a command runs, and the cache of its answers."""
 
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,6 +14,7 @@ from rlc_cli.options.grading import Grading
 
 if TYPE_CHECKING:
     from rlc_client.method.decoder import Decoder
+    from rlc_evaluator.model_setup import ModelSetup
     from rlc_evaluator.runs import Runner
 
 
@@ -49,21 +51,19 @@ class Host:
         options: dict[str, Any] = {**ours, **self.engine_options, "engine": self.engine}
         return Decoder(*load_model(self.model, **options), self.batch_size).with_template_args(self.template_args)
 
-    @contextmanager
-    def running(self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None) -> Iterator["Runner"]:
-        from rlc_client.engines.models import default_max_new_tokens
-        from rlc_client.folders import cache_folder
-        from rlc_evaluator.grading import Grader
-        from rlc_evaluator.journal import Journal
-        from rlc_evaluator.runs import Runner
+    def setup(self, grading: Grading | None = None, cached: bool = True, device: str | None = None) -> "ModelSetup":
+        """These flags as the builder and the evaluator take them. Nothing is loaded yet."""
+        from rlc_evaluator.model_setup import ModelSetup
 
         grading = grading or Grading()
-        budget = self.max_new_tokens or default_max_new_tokens(decoder.engine)
-        with (
-            closing(Journal(cache_folder("journals") / "answers.db" if cached else None)) as journal,
-            Grader() as grader,
-        ):
-            yield Runner(budget, grader, journal, grading.task, grading.grader)
+        running = self.engine, self.max_new_tokens, self.system_prompt, self.template_args
+        load = partial(self.load, device)
+        return ModelSetup(self.model, self.name, load, *running, grading.task, grading.grader, cached, grading.told)
+
+    def running(
+        self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None
+    ) -> AbstractContextManager["Runner"]:
+        return self.setup(grading, cached).running(decoder)
 
 
 _MODEL = "A hub id, a folder, a .gguf file, or `demo`."

@@ -8,16 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from rlc_builder.releasing.changes import Changes, Inventory
-from rlc_builder.releasing.labels import address_of, common_ancestor, holder_of, label_of, move_tag
-from rlc_builder.teaching.edits import fix_rows
 from rlc_client import Bank, BankClient, Corrector
+from rlc_client.banks.labels import address_of, common_ancestor, holder_of, label_of, move_tag
 from rlc_client.method.decoder import Decoder
-from rlc_evaluator.problems import Problem
+from rlc_evaluator.comparison import Comparison
+from rlc_evaluator.problems import Problem, problem_in
 from rlc_evaluator.runs import Attempt, Runner, corrector_arm
 from rlc_evaluator.tasks import Task
 from rlc_evaluator.versions import Change
 from rlc_proto.address import check_tag
+from rlc_proto.inventory import Inventory, Removals
 
 _SHOWN = 10
 
@@ -30,6 +30,7 @@ class Review:
     that the holder has forgotten.
     """
 
+    tag: str
     objections: list[str]
     change: Change | None = None
     lost: list[str] = field(default_factory=list)
@@ -37,7 +38,8 @@ class Review:
 
     def as_dict(self) -> dict[str, Any]:
         holder = self.change and self.change.as_dict()
-        return {"holder": holder, "objections": self.objections, "lost_fixes": self.lost, "revived": self.revived}
+        verdict = {"promoted": not self.objections, "objections": self.objections}
+        return verdict | {"holder": holder, "lost_fixes": self.lost, "revived": self.revived}
 
     def lines(self) -> list[str]:
         lines = []
@@ -61,12 +63,25 @@ class Promotion:
         holder = holder_of(service, label_of(candidate.manifest.model, candidate.manifest.name, check_tag(tag)))
         return cls(service, candidate, tag, service.open(holder.address) if holder else None)
 
-    def review(
-        self, decoder: Decoder, runner: Runner, attempts: Sequence[Attempt], max_broken: int | None = None
+    def conclude(
+        self, decoder: Decoder, runner: Runner, comparison: Comparison, against: Change | None, max_broken: int | None
     ) -> Review:
+        """Records the evaluation, and moves the tag unless there is an objection. Conflict if it has been moved."""
+        evaluation = comparison.evaluation()
+        assert evaluation
+        self.service.set_evaluation(self.candidate.address, evaluation)
+        review = self._review(decoder, runner, comparison.attempts[evaluation.arm], max_broken)
+        objections = [] if comparison.gains else ["its gain over the plain model is not significant"]
+        if against and against.paired.loses:
+            objections.append(f"it is significantly worse than {against.old}")
+        if not (objections := objections + review.objections):
+            move_tag(self.service, self.candidate.manifest, self.tag, self.holder.manifest if self.holder else None)
+        return dataclasses.replace(review, objections=objections)
+
+    def _review(self, decoder: Decoder, runner: Runner, attempts: Sequence[Attempt], max_broken: int | None) -> Review:
         """`attempts` are the candidate's, as its hosts get it. The holder is run on the same problems."""
         if not self.holder or self.holder.address == self.candidate.address:
-            return Review([])
+            return Review(self.tag, [])
         theirs = _attempts(decoder, runner, self.holder, [each.problem for each in attempts], "holder")
         change = Change(self.holder.address, self.candidate.address, theirs, attempts)
         fixed, broken = change.paired.rescued, change.paired.destroyed
@@ -77,11 +92,7 @@ class Promotion:
             f"it loses {len(lost)} of the holder's taught fixes": bool(lost),
             f"it brings back {len(revived)} problems that the holder has forgotten": bool(revived),
         }
-        return Review([text for text, holds in objections.items() if holds], change, lost, revived)
-
-    def move(self) -> None:
-        """Raises Conflict if somebody has moved the tag since the evaluation began."""
-        move_tag(self.service, self.candidate.manifest, self.tag, self.holder.manifest if self.holder else None)
+        return Review(self.tag, [text for text, holds in objections.items() if holds], change, lost, revived)
 
     def _undone(self, decoder: Decoder, runner: Runner, holder: Bank) -> tuple[list[str], list[str]]:
         ancestor = common_ancestor(self.service, self.candidate.manifest, holder.manifest)
@@ -91,7 +102,7 @@ class Promotion:
         ours, theirs = Inventory(self.candidate.download()), Inventory(holder.download())
         revived: list[str] = []
         if ancestor and not onward:
-            changes = Changes()
+            changes = Removals()
             changes.note_removals(Inventory(self.service.download(ancestor.address)), theirs, related=True)
             items = (ours.bank.entries.evidence[row] for row in np.flatnonzero(changes.removed_rows(ours)).tolist())
             revived = list(dict.fromkeys(item.problem for item in items if item.problem))
@@ -109,11 +120,12 @@ def _lost_fixes(
     evidence, lacking, taught = theirs.bank.entries.evidence, theirs.new_to(ours), ours.about(taught=True)
     rows = [
         row
-        for row in np.flatnonzero(fix_rows(theirs.bank)).tolist()
-        if not (onward and lacking[row] and theirs.subjects[row] in taught)
+        for row in np.flatnonzero(theirs.is_taught).tolist()
+        if not isinstance(theirs.subjects[row], frozenset)
+        and not (onward and lacking[row] and theirs.subjects[row] in taught)
     ]
     lost = [f"entry {row}, which has no evidence" for row in rows if lacking[row] and not evidence[row].problem]
-    problems = {row: Problem(evidence[row].problem, evidence[row].answer) for row in rows if evidence[row].problem}
+    problems = {row: problem_in(evidence[row]) for row in rows if evidence[row].problem}
     if not (asked := list(problems.values())):
         return lost
     runner = dataclasses.replace(runner, task=Task.stored(holder.manifest).covering(asked))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import zip_longest
 
-from rlc_client import BankClient
+from rlc_client.banks.client import BankClient
 from rlc_proto.address import LATEST, Address
 from rlc_proto.errors import BankNotFound, Conflict, RlcError
 from rlc_proto.manifest import Manifest
