@@ -132,6 +132,7 @@ def run_evaluation(
         service.open(each, model=setup.name) if service and each else None for each in (address, options.against)
     )
     promotion = Promotion.begin(service, bank, options.promote) if service and bank and options.promote else None
+    found = found.under(setup.system_prompt)
     names, manifest = _arm_names(setup, bank, options, others), bank.manifest if bank else None
     setup = setup.told(task_for_grading(found.problems, manifest))
     assert setup.task
