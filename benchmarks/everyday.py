@@ -5,14 +5,14 @@ from pathlib import Path
 
 from rlc_client import Corrector
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Runner, corrector_arm
+from rlc_evaluator.runs import ArmRunner, corrector_arm
 
 PROMPTS = Path(__file__).with_name("everyday_prompts.txt").read_text().splitlines()
 
 _TOKENS = 32
 
 
-def everyday_answers(runner: Runner, corrector: Corrector) -> list[list[int]]:
+def everyday_answers(runner: ArmRunner, corrector: Corrector) -> list[list[int]]:
     """The first tokens of each."""
     brief = dataclasses.replace(runner, max_new_tokens=_TOKENS)
     attempts = brief.run(corrector_arm("everyday", corrector), [Problem(each, "0") for each in PROMPTS])

@@ -21,14 +21,14 @@ from rlc_client.method.corrector import Corrector
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
-from rlc_evaluator.runs import Runner, corrector_arm
+from rlc_evaluator.runs import ArmRunner, corrector_arm
 
 RANK, ALPHA, RATE, EPOCHS, BATCH = 16, 32, 5e-4, 3, 8
 RATES = 5e-4, 1.5e-3, 3e-3
 ROUND_EPOCHS, KNOWN = 10, 0.01
 
 
-def choose_rate(load: Callable[[], Decoder], runner: Runner, lessons: Sequence[Lesson], system_prompt: str) -> float:
+def choose_rate(load: Callable[[], Decoder], runner: ArmRunner, lessons: Sequence[Lesson], system_prompt: str) -> float:
     """Of RATES, the one that gets most of a held-out 15% of the lessons right. Of equals, the nearest to the middle."""
     training, held = carve(lessons)
     right = {}

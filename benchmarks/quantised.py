@@ -17,7 +17,7 @@ from rlc_client.method.quantised import measure_drift
 from rlc_evaluator.grading import Grader
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import read_problems
-from rlc_evaluator.runs import Runner, corrector_arm
+from rlc_evaluator.runs import ArmRunner, corrector_arm
 from rlc_proto.bankfile import read_bank_file
 
 
@@ -50,7 +50,9 @@ def main(problems: Path, bank_file: Path, folder: Path, kinds: tuple[str, ...], 
             corrector = Corrector(*load_model(gguf_file(folder, kind), engine="llama.cpp"), bank, strict=True)
             drift = measure_drift(corrector.decoder, bank)
             foreseen = drift.hit_rates(corrector.settings.threshold)
-            attempts = Runner(tokens, grader, Journal()).run(corrector_arm("bank", corrector), read_problems(problems))
+            attempts = ArmRunner(tokens, grader, Journal()).run(
+                corrector_arm("bank", corrector), read_problems(problems)
+            )
             hits = np.mean([each.answer.interventions > 0 for each in attempts])
             print(
                 f"{kind}: the probe agrees {probe_agreement(corrector.decoder, bank.manifest):.4f}, "

@@ -27,7 +27,7 @@ from rlc_client.folders import cache_folder
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.generated import FAMILIES
 from rlc_evaluator.problems import Problem, worked_text
-from rlc_evaluator.runs import Attempt, Runner, corrector_arm
+from rlc_evaluator.runs import ArmRunner, Attempt, corrector_arm
 from rlc_evaluator.sources import load_problems
 from rlc_evaluator.statistics import compare
 
@@ -40,7 +40,7 @@ _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": oper
 class Bench:
     model: str
     decoder: Decoder
-    runner: Runner
+    runner: ArmRunner
     service: BankClient
     target: str
 

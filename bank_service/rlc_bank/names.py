@@ -6,7 +6,8 @@ a layer means the layer at which the tag was set last. Between models, nothing i
 
 from collections.abc import Mapping, Sequence
 
-from rlc_bank.records import Bank, Move, Visible, read_banks
+from rlc_bank.log import read_banks
+from rlc_bank.records import Bank, Move, Visible
 from rlc_bank.stores import Store
 from rlc_bank.tags import Tag
 from rlc_proto.address import LATEST, Address

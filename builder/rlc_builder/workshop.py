@@ -15,7 +15,7 @@ from rlc_client.method.decoder import Decoder
 from rlc_client.method.probe import take_probe
 from rlc_client.method.steps import SYSTEM_PROMPT
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Runner, corrector_arm
+from rlc_evaluator.runs import ArmRunner, corrector_arm
 from rlc_evaluator.tasks import Task
 from rlc_proto.manifest import Encoder, Manifest
 
@@ -27,7 +27,7 @@ class Workshop:
     """
 
     decoder: Decoder
-    runner: Runner
+    runner: ArmRunner
     system_prompt: str = SYSTEM_PROMPT
     scratch: Scratch = field(default_factory=Scratch)
     team: Team = field(default_factory=Team)

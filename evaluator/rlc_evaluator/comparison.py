@@ -10,7 +10,7 @@ from rlc_client.banks.bank import Bank
 from rlc_evaluator.grading import sentences_warning, unanswered_warning, worked_golds_warning
 from rlc_evaluator.overlap import not_in_evidence
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Arm, Attempt, Runner
+from rlc_evaluator.runs import Arm, ArmRunner, Attempt
 from rlc_evaluator.statistics import Paired, compare, verdict
 from rlc_evaluator.tasks import Task
 from rlc_proto.manifest import Evaluation
@@ -163,7 +163,7 @@ def answer_rows(arm: str, attempts: Sequence[Attempt]) -> Iterator[dict[str, Any
 
 
 def run_arms(
-    runner: Runner, arms: Sequence[Arm], problems: Sequence[Problem], bank: Bank | None, name: str, model: str
+    runner: ArmRunner, arms: Sequence[Arm], problems: Sequence[Problem], bank: Bank | None, name: str, model: str
 ) -> Comparison:
     return Comparison(
         problems=name,

@@ -19,7 +19,7 @@ from rlc_evaluator.promotion import Promotion
 from rlc_evaluator.report import render_report
 from rlc_evaluator.results import EvaluationResult
 from rlc_evaluator.rows.writing import check_writable, write_rows
-from rlc_evaluator.runs import Arm, Runner, corrector_arm
+from rlc_evaluator.runs import Arm, ArmRunner, corrector_arm
 from rlc_evaluator.sources import ProblemSet
 from rlc_evaluator.tasks import task_for_grading
 from rlc_evaluator.versions import Change
@@ -71,7 +71,7 @@ class OtherModels:
     """Each is opened only if it is needed, and is told which arms run, so that they can share a cost limit."""
 
     large: "Callable[[Sequence[str]], AbstractContextManager[LargeModel]] | None" = None
-    teacher_arm: Callable[[Sequence[str], Corrector, Runner], AbstractContextManager[Arm]] | None = None
+    teacher_arm: Callable[[Sequence[str], Corrector, ArmRunner], AbstractContextManager[Arm]] | None = None
     judge: Callable[[Sequence[str]], AbstractContextManager[Judge | None]] | None = None
 
 
@@ -94,7 +94,7 @@ def evaluate(
     calibration_limit: int = EvaluationOptions.calibration_limit,
     fixed: Mapping[str, float] | None = None,
     large_model: "LargeModel | None" = None,
-    teacher_arm: Callable[[Corrector, Runner], Arm] | None = None,
+    teacher_arm: Callable[[Corrector, ArmRunner], Arm] | None = None,
     judge: Judge | None = None,
     **running: Any,
 ) -> EvaluationResult:
@@ -178,7 +178,7 @@ def _make_arms(
     stack: ExitStack,
     names: Sequence[str],
     corrector: Corrector,
-    runner: Runner,
+    runner: ArmRunner,
     problems: Sequence[Problem],
     options: EvaluationOptions,
     others: OtherModels,

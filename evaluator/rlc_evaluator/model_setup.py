@@ -16,7 +16,7 @@ from rlc_evaluator.journal import Journal
 from rlc_evaluator.judge import Judge
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.rows import Layout
-from rlc_evaluator.runs import Runner
+from rlc_evaluator.runs import ArmRunner
 from rlc_evaluator.sources import ProblemSet, load_problems
 from rlc_evaluator.tasks import Task
 from rlc_proto.errors import InvalidInput
@@ -86,8 +86,8 @@ class ModelSetup:
         return replace(self, task=self.task or found)
 
     @contextmanager
-    def running(self, decoder: Decoder, judge: Judge | None = None) -> Iterator[Runner]:
+    def running(self, decoder: Decoder, judge: Judge | None = None) -> Iterator[ArmRunner]:
         budget = self.max_new_tokens or default_max_new_tokens(decoder.engine)
         path = cache_folder("journals") / "answers.db" if self.cached else None
         with closing(Journal(path)) as journal, Grader() as grader:
-            yield Runner(budget, grader, journal, self.task, self.grader, judge)
+            yield ArmRunner(budget, grader, journal, self.task, self.grader, judge)

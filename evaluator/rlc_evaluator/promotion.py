@@ -13,7 +13,7 @@ from rlc_client.banks.labels import address_of, common_ancestor, holder_of, labe
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.comparison import Comparison
 from rlc_evaluator.problems import Problem, problem_in
-from rlc_evaluator.runs import Attempt, Runner, corrector_arm
+from rlc_evaluator.runs import ArmRunner, Attempt, corrector_arm
 from rlc_evaluator.tasks import Task
 from rlc_evaluator.versions import Change
 from rlc_proto.address import check_tag
@@ -64,7 +64,12 @@ class Promotion:
         return cls(service, candidate, tag, service.open(holder.address) if holder else None)
 
     def conclude(
-        self, decoder: Decoder, runner: Runner, comparison: Comparison, against: Change | None, max_broken: int | None
+        self,
+        decoder: Decoder,
+        runner: ArmRunner,
+        comparison: Comparison,
+        against: Change | None,
+        max_broken: int | None,
     ) -> Review:
         """Records the evaluation, and moves the tag unless there is an objection. Conflict if it has been moved."""
         evaluation = comparison.evaluation()
@@ -78,7 +83,9 @@ class Promotion:
             move_tag(self.service, self.candidate.manifest, self.tag, self.holder.manifest if self.holder else None)
         return dataclasses.replace(review, objections=objections)
 
-    def _review(self, decoder: Decoder, runner: Runner, attempts: Sequence[Attempt], max_broken: int | None) -> Review:
+    def _review(
+        self, decoder: Decoder, runner: ArmRunner, attempts: Sequence[Attempt], max_broken: int | None
+    ) -> Review:
         """`attempts` are the candidate's, as its hosts get it. The holder is run on the same problems."""
         if not self.holder or self.holder.address == self.candidate.address:
             return Review(self.tag, [])
@@ -94,7 +101,7 @@ class Promotion:
         }
         return Review(self.tag, [text for text, holds in objections.items() if holds], change, lost, revived)
 
-    def _undone(self, decoder: Decoder, runner: Runner, holder: Bank) -> tuple[list[str], list[str]]:
+    def _undone(self, decoder: Decoder, runner: ArmRunner, holder: Bank) -> tuple[list[str], list[str]]:
         ancestor = common_ancestor(self.service, self.candidate.manifest, holder.manifest)
         onward = address_of(ancestor) == holder.address
         if not holder.manifest.taught and (onward or not ancestor):
@@ -110,7 +117,7 @@ class Promotion:
 
 
 def _lost_fixes(
-    decoder: Decoder, runner: Runner, new: tuple[Bank, Inventory], old: tuple[Bank, Inventory], onward: bool
+    decoder: Decoder, runner: ArmRunner, new: tuple[Bank, Inventory], old: tuple[Bank, Inventory], onward: bool
 ) -> list[str]:
     """Those that the candidate answers wrongly, unless it has the same fix and the holder is wrong too.
 
@@ -137,5 +144,7 @@ def _lost_fixes(
     return lost + [problems[row].question for row in wrong if problems[row] not in never_held]
 
 
-def _attempts(decoder: Decoder, runner: Runner, bank: Bank, problems: Sequence[Problem], label: str) -> list[Attempt]:
+def _attempts(
+    decoder: Decoder, runner: ArmRunner, bank: Bank, problems: Sequence[Problem], label: str
+) -> list[Attempt]:
     return runner.run(corrector_arm(label, Corrector.on(decoder, bank, strict=True)), problems)

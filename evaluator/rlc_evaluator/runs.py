@@ -42,7 +42,7 @@ class _Saved(Record):
 
 
 @dataclass(frozen=True)
-class Reply:
+class ArmAnswer:
     """The answer to problem `index` of those asked, and the tokens that a teacher wrote towards it."""
 
     index: int
@@ -60,7 +60,7 @@ class Arm:
 
     name: str
     identity: Any
-    solve: Callable[[Sequence[Problem], int], Iterable[Reply]]
+    solve: Callable[[Sequence[Problem], int], Iterable[ArmAnswer]]
     note: str = ""
     settings: Mapping[str, float] = field(default_factory=dict)
 
@@ -97,15 +97,15 @@ def corrector_arm(name: str, corrector: Corrector, examples: Sequence[dict[str, 
         manifest = bank.manifest
         identity += [manifest.content_hash, manifest.layer, corrector.settings.model_dump(), bool(corrector.router)]
 
-    def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
+    def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[ArmAnswer]:
         questions = [after_examples(examples, problem) for problem in problems]
-        return (Reply(*finished) for finished in corrector.solve_each(questions, max_new_tokens))
+        return (ArmAnswer(*finished) for finished in corrector.solve_each(questions, max_new_tokens))
 
     return Arm(name, identity, solve, note)
 
 
 @dataclass(frozen=True)
-class Runner:
+class ArmRunner:
     """Every arm that it runs gets the same token budget and the same grader. Without a `task`, all is math."""
 
     max_new_tokens: int
@@ -142,3 +142,11 @@ class Runner:
             Attempt(problem, saved.answer, grade, saved.seconds, saved.teacher_tokens, saved.usage)
             for problem, saved, grade in zip(problems, kept, grades, strict=True)
         ]
+
+
+Runner = ArmRunner
+"""Its released name."""
+
+
+Reply = ArmAnswer
+"""Its released name."""

@@ -14,7 +14,7 @@ from rlc_evaluator.grading import Grade
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.report import render_report
-from rlc_evaluator.runs import Arm, Attempt, Reply, Runner, corrector_arm
+from rlc_evaluator.runs import Arm, ArmAnswer, ArmRunner, Attempt, corrector_arm
 from rlc_proto.contents import Entries
 from rlc_proto.errors import ServiceUnavailable
 from rlc_proto.manifest import Evidence
@@ -41,7 +41,7 @@ def with_values(bank, change):
 )
 def test_each_arm_is_the_method_with_one_thing_changed(tiny, grader, arm, equivalent):
     made = Arms(Corrector(*tiny, LocalBank(tiny_bank()))).make(arm)
-    attempts = Runner(20, grader, Journal()).run(made, PROBLEMS[:2])
+    attempts = ArmRunner(20, grader, Journal()).run(made, PROBLEMS[:2])
     assert [as_steps(each.answer) for each in attempts] == [
         naive_steps(*tiny, equivalent, q, 20) for q in QUESTIONS[:2]
     ]
@@ -59,17 +59,17 @@ def test_a_bank_that_goes_away_stops_the_run_instead_of_passing_for_the_plain_mo
     bank = LocalBank(tiny_bank())
     bank.lookup = Mock(side_effect=ServiceUnavailable("gone"))
     with pytest.raises(ServiceUnavailable):
-        Runner(3, grader, Journal()).run(Arms(Corrector(*tiny, bank)).make("bank"), PROBLEMS)
+        ArmRunner(3, grader, Journal()).run(Arms(Corrector(*tiny, bank)).make("bank"), PROBLEMS)
 
 
 def test_a_run_that_waits_long_for_an_answer_says_why(grader, monkeypatch, caplog, capsys):
     def solve(_problems, _budget):
         eventually(lambda: "may run to 4,096 tokens (--max-new-tokens)" in capsys.readouterr().err)
-        yield Reply(0, Answer("7", [], [], False))
+        yield ArmAnswer(0, Answer("7", [], [], False))
 
     monkeypatch.setattr("rlc_evaluator.progress._QUIET_SECONDS", 0.05)
     caplog.set_level("INFO", "rlc_evaluator")
-    (attempt,) = Runner(4096, grader, Journal()).run(Arm("slow", [], solve), PROBLEMS[:1])
+    (attempt,) = ArmRunner(4096, grader, Journal()).run(Arm("slow", [], solve), PROBLEMS[:1])
     assert attempt.grade.correct and "may run to" not in capsys.readouterr().err.splitlines()[-1]
 
 
@@ -99,7 +99,9 @@ def test_a_stopped_run_goes_on_where_it_was(tiny, grader, tmp_path):
             raise KeyboardInterrupt
 
     def run():
-        return Runner(9, grader, Journal(tmp_path / "j")).run(dataclasses.replace(arm, solve=two_then_stop), PROBLEMS)
+        return ArmRunner(9, grader, Journal(tmp_path / "j")).run(
+            dataclasses.replace(arm, solve=two_then_stop), PROBLEMS
+        )
 
     with pytest.raises(KeyboardInterrupt):
         run()
@@ -124,7 +126,7 @@ def test_test_problems_in_the_evidence_get_a_warning(tiny, grader):
     bank = LocalBank(tiny_bank())
     arms = [Arms(Corrector(*tiny, bank)).make(name) for name in ("native", "bank")]
     problems = [Problem("Problem 0.3  ✓", "7"), *PROBLEMS]
-    comparison = run_arms(Runner(3, grader, Journal()), arms, problems, bank, "p", "tiny")
+    comparison = run_arms(ArmRunner(3, grader, Journal()), arms, problems, bank, "p", "tiny")
     assert "1 of 5 test problems occur in the bank's evidence" in comparison.warnings[0]
     assert "1 of 5" in comparison.evaluation().verdict
     assert [comparison.summary("bank")[name] for name in ("cut_off", "tokens", "bank_rate")] == [5, 3, 1]
@@ -150,7 +152,9 @@ def test_shared_only_adds_the_terms_to_every_answer_and_nothing_that_is_retrieve
     zeros = np.zeros_like(bank.entries.keys)
     entries = dataclasses.replace(bank.entries, process=zeros, result=zeros)
     equivalent = bank.derive(entries, settings=bank.manifest.settings.replace(threshold=-2))
-    attempts = Runner(20, grader, Journal()).run(Arms(Corrector(*tiny, LocalBank(bank))).make("shared-only"), PROBLEMS)
+    attempts = ArmRunner(20, grader, Journal()).run(
+        Arms(Corrector(*tiny, LocalBank(bank))).make("shared-only"), PROBLEMS
+    )
     assert [as_steps(each.answer) for each in attempts] == [naive_steps(*tiny, equivalent, q, 20) for q in QUESTIONS]
     with pytest.raises(InvalidInput, match="has no skills"):
         Arms(Corrector(*tiny, LocalBank(tiny_bank()))).make("shared-only")
@@ -161,7 +165,7 @@ def test_retrieved_examples_are_the_banks_nearest_untested_problems_as_earlier_t
     (found,) = Corrector(*tiny, LocalBank(bank), top_k=5).solve(QUESTIONS[:1], 1)
     tested, *nearest = (bank.entries.evidence[number] for number in found.steps[0].ids)
     arms = Arms(Corrector(*tiny, LocalBank(bank)), [PROBLEMS[0], Problem(tested.problem, "7")])
-    (attempt,) = Runner(12, grader, Journal()).run(arms.make("retrieved-examples"), PROBLEMS[:1])
+    (attempt,) = ArmRunner(12, grader, Journal()).run(arms.make("retrieved-examples"), PROBLEMS[:1])
     exchanges = tuple((item.problem, item.corrected_step) for item in reversed(nearest))
     (wanted,) = Corrector(*tiny, None, system_prompt="Be brief.").solve(
         [Frame("", exchanges).messages(QUESTIONS[0])], 12

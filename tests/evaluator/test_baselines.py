@@ -18,7 +18,7 @@ from rlc_evaluator.baselines.watching import Seen
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Runner, corrector_arm
+from rlc_evaluator.runs import ArmRunner, corrector_arm
 from tests.support.api import completion, failure, scripted_api
 from tests.support.models import QUESTIONS, WIDTH, corrected_logits, layer_states, prompt_ids, tiny_model
 
@@ -34,7 +34,7 @@ def plain(tiny):
 
 @pytest.fixture
 def runner(grader):
-    return Runner(BUDGET, grader, Journal())
+    return ArmRunner(BUDGET, grader, Journal())
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from rlc_builder.workshop import Workshop
 from rlc_client.encoders import encode
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.journal import Journal
-from rlc_evaluator.runs import Runner
+from rlc_evaluator.runs import ArmRunner
 from rlc_proto.skills import terms_name
 from tests.support.banks import formula, random_bank, with_skills
 
@@ -94,7 +94,7 @@ def skilled_bank(**fields):
 
 
 def workshop(pair, grader, max_new_tokens=24, journal=None, **options):
-    return Workshop(Decoder(*pair), Runner(max_new_tokens, grader, journal or Journal()), "Be brief.", **options)
+    return Workshop(Decoder(*pair), ArmRunner(max_new_tokens, grader, journal or Journal()), "Be brief.", **options)
 
 
 def prompt_ids(tokenizer, question, system_prompt):

@@ -72,7 +72,7 @@ class Api(_Section):
     options: dict[str, JsonValue] = {}
 
 
-class Bank(_Section):
+class BankSection(_Section):
     """With an `address`, that version is used, and none is built."""
 
     name: Annotated[str, BeforeValidator(lambda name: check_name(str(name)))]
@@ -114,7 +114,7 @@ class Config(_Section):
     paper: Literal["3B", "7B", "14B"] | None = None
     model: Model
     teacher: Api = Api(name="reference")
-    bank: Bank
+    bank: BankSection
     benchmarks: dict[str, Source] = Field(min_length=1)
     router: Router | None = None
     baselines: Baselines | None = None
@@ -192,3 +192,7 @@ def _apply(fields: dict[str, Any], change: str) -> None:
         fields[last] = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:  # text needs no quotes
         fields[last] = text
+
+
+Bank = BankSection
+"""Its released name."""

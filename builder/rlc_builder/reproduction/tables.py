@@ -69,7 +69,7 @@ _PLAIN = ("native", "own", "target")
 
 
 @dataclass(frozen=True)
-class Row:
+class TableRow:
     """`against` compares it with the plain run of the same model, over the problems of all benchmarks together."""
 
     arm: str
@@ -84,7 +84,7 @@ class Table:
     title: str
     measures: Sequence[str]
     columns: Sequence[str]
-    rows: Sequence[Row]
+    rows: Sequence[TableRow]
     notes: Sequence[str]
 
     @property
@@ -131,7 +131,7 @@ def make_table(name: str, results: Results, paper: Published) -> Table:
         beside = {label: _published(paper, arm, label, measures) for label in benchmarks} | {AVERAGE: _mean(theirs)}
         beside = {label: figures for label, figures in beside.items() if figures}
         against = _against(results, arm, benchmarks)
-        rows.append(Row(arm, results.names.get(arm, arm), ours | {AVERAGE: _mean(ours)}, beside, against))
+        rows.append(TableRow(arm, results.names.get(arm, arm), ours | {AVERAGE: _mean(ours)}, beside, against))
     return Table(title, measures, [*benchmarks, AVERAGE], rows, notes)
 
 
@@ -139,13 +139,13 @@ def markdown(tables: Sequence[Table], cautions: Sequence[str]) -> str:
     return "\n\n".join(["# Reproduction", *map(_escaped, cautions), *(table.markdown() for table in tables)]) + "\n"
 
 
-def _layer_rows(results: Results, paper: Published) -> Iterator[Row]:
+def _layer_rows(results: Results, paper: Published) -> Iterator[TableRow]:
     for arm, attempts in results.attempts.items():
         if DEVELOPMENT in attempts and arm != "rlc":
             theirs = paper.layers.get(arm.removeprefix("block "))
             ours = {DEVELOPMENT: _measure(results, arm, DEVELOPMENT, ("accuracy",))}
             beside = {} if theirs is None else {DEVELOPMENT: {"accuracy": theirs}}
-            yield Row(arm, results.names.get(arm, arm), ours, beside, _against(results, arm, [DEVELOPMENT]))
+            yield TableRow(arm, results.names.get(arm, arm), ours, beside, _against(results, arm, [DEVELOPMENT]))
 
 
 def _measure(results: Results, arm: str, benchmark: str, measures: Sequence[str]) -> dict[str, float]:
@@ -198,3 +198,7 @@ def _difference(paired: Paired | None) -> str:
 def _escaped(text: str) -> str:
     """Names come from users' configs, and stay text in Markdown."""
     return "".join(f"\\{character}" if character in "\\|<[*`" else character for character in " ".join(text.split()))
+
+
+Row = TableRow
+"""Its released name."""

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 import openai
 
-from rlc_builder.teachers.replies import Reply, read_reply, was_misread, words_of
+from rlc_builder.teachers.replies import ApiReply, read_reply, was_misread, words_of
 from rlc_builder.teachers.spending import Spending
 from rlc_client.method.reasoning import split_reasoning
 from rlc_evaluator.journal import Journal, digest
@@ -155,7 +155,7 @@ class Chat:
                 return Completion(text, tokens, "" if text else "it gave no reply but an empty one")
         return Completion("", tokens, f"it was cut off at {granted} tokens; see --teacher-max-tokens")
 
-    def _ask(self, prompt: str, budget: int, too_small: int) -> tuple[Reply, int]:
+    def _ask(self, prompt: str, budget: int, too_small: int) -> tuple[ApiReply, int]:
         """With the budget that the API took. What one call learns of the fields that it knows, later ones keep to."""
         pauses = iter(_PAUSES)
         while True:
@@ -172,13 +172,13 @@ class Chat:
                 elif "max_tokens" in options and "max_tokens" in said and not _TOO_LARGE.search(said):
                     self._budget_name = "max_completion_tokens"
                 else:
-                    return Reply(said, "error", 0, 0), budget
+                    return ApiReply(said, "error", 0, 0), budget
                 continue
             if reply.finish != "error" or _OF_THE_ACCOUNT.search(reply.text) or (pause := next(pauses, None)) is None:
                 return reply, budget
             time.sleep(pause)
 
-    def _request(self, prompt: str, budget: int, options: dict[str, Any]) -> Reply:
+    def _request(self, prompt: str, budget: int, options: dict[str, Any]) -> ApiReply:
         most = len(prompt.encode()) + 64  # no token is shorter than a byte; the rest is for the chat template
         with self.spending.reserving(most, budget):
             try:

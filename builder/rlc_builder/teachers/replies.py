@@ -7,7 +7,7 @@ _FILTERED = ("content_filter", "safety", "recitation", "prohibited_content", "bl
 _CUT_OFF = ("length", "max_tokens", "model_length")
 
 
-class Reply(NamedTuple):
+class ApiReply(NamedTuple):
     """`finish` is "length" if it was cut off, "filtered", "error", or else as the API has it.
 
     After an error or a filter, `text` is the provider's words on it. `written` includes tokens of reasoning.
@@ -19,7 +19,7 @@ class Reply(NamedTuple):
     written: int
 
 
-def read_reply(body: Any, prompt: str) -> Reply | None:
+def read_reply(body: Any, prompt: str) -> ApiReply | None:
     """None if it is no chat completion at all."""
     if not isinstance(body, dict) or not (body.get("error") or isinstance(body.get("choices"), list)):
         return None
@@ -30,10 +30,12 @@ def read_reply(body: Any, prompt: str) -> Reply | None:
     error = body.get("error") or choice.get("error") or message.get("error")
     tokens = _tokens(_mapping(body.get("usage")), "" if error else prompt, f"{message.get('content') or ''}{unseen}")
     if error or finish == "error":
-        return Reply(words_of(error or "it ended its reply with an error"), "error", *tokens)
+        return ApiReply(words_of(error or "it ended its reply with an error"), "error", *tokens)
     if finish in _FILTERED or message.get("refusal") or not message:
-        return Reply(str(message.get("refusal") or f"it gave no reply ({finish or 'no choices'})"), "filtered", *tokens)
-    return Reply(text, "length" if finish in _CUT_OFF else finish, *tokens)
+        return ApiReply(
+            str(message.get("refusal") or f"it gave no reply ({finish or 'no choices'})"), "filtered", *tokens
+        )
+    return ApiReply(text, "length" if finish in _CUT_OFF else finish, *tokens)
 
 
 def was_misread(kept: dict[str, Any]) -> bool:
@@ -76,3 +78,7 @@ def _tokens(usage: dict[str, Any], prompt: str, written: str) -> tuple[int, int]
 
 def _mapping(value: Any) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
+
+
+Reply = ApiReply
+"""Its released name."""

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from rlc_client.method.decoder import Decoder
     from rlc_evaluator.evaluation import OtherModels
     from rlc_evaluator.problems import Problem
-    from rlc_evaluator.runs import Arm, Runner
+    from rlc_evaluator.runs import Arm, ArmRunner
 
 
 def _output_option(*names: str, help: str) -> Decorator:
@@ -131,7 +131,7 @@ def _other_models(
         return max(1, large + ("teacher" in arms and tutor.paid) + bool(judge))
 
     @contextmanager
-    def taught(arms: Sequence[str], corrector: "Corrector", runner: "Runner") -> Iterator["Arm"]:
+    def taught(arms: Sequence[str], corrector: "Corrector", runner: "ArmRunner") -> Iterator["Arm"]:
         from rlc_builder.feedback import teacher_arm
         from rlc_builder.workshop import Workshop
 

@@ -15,7 +15,7 @@ from rlc_cli.options.grading import Grading
 if TYPE_CHECKING:
     from rlc_client.method.decoder import Decoder
     from rlc_evaluator.model_setup import ModelSetup
-    from rlc_evaluator.runs import Runner
+    from rlc_evaluator.runs import ArmRunner
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Host:
 
     def running(
         self, decoder: "Decoder", cached: bool = True, grading: Grading | None = None
-    ) -> AbstractContextManager["Runner"]:
+    ) -> AbstractContextManager["ArmRunner"]:
         return self.setup(grading, cached).running(decoder)
 
 
