@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo demo-model test test-engines test-transformers test-llama.cpp test-vllm lint stubs pins
+.PHONY: demo demo-model test test-clients test-engines test-transformers test-llama.cpp test-vllm lint stubs pins
 
 demo: $(READY)
 	$(BIN)/rlc demo
@@ -13,6 +13,11 @@ demo-model: $(READY)
 
 test: demo-model
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# LangChain, Pydantic AI, DSPy, instructor and openai against a real server. tests/clients/conftest.py has the variables
+# that choose another, as in `make test-clients TEST_SERVER=rlc-llama.cpp TEST_SERVER_BIN=.venv-llama-cpp/bin`.
+test-clients: demo-model .venv-clients/.installed
+	TEST_BIN=$(BIN) .venv-clients/bin/pytest --confcutdir tests/clients tests/clients
 
 # One contract suite on each engine. The naive loop that it compares with always runs in .venv.
 test-engines: test-transformers test-llama.cpp test-vllm
@@ -46,6 +51,13 @@ pins:
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --constraint constraints.txt --editable ".[all,dev]"
+	touch $@
+
+# The clients have pins of their own, and need nothing of ours.
+.venv-clients/.installed: Makefile
+	$(PYTHON) -m venv .venv-clients
+	.venv-clients/bin/pip install pytest openai==3.75.0 langchain-openai==1.8.11 "pydantic-ai-slim[openai]==2.82.0" \
+	  dspy==3.5.1 instructor==1.18.0
 	touch $@
 
 # It compiles llama.cpp, in about eight processor minutes.

@@ -100,8 +100,8 @@ def test_a_streamer_in_a_thread_and_a_pipeline_give_solves_text(tiny):
     with corrector.attach():
         options = {**padded(tokenizer, QUESTIONS[:1]), "max_new_tokens": 20, "streamer": streamer}
         threading.Thread(target=model.generate, kwargs=options).start()
-        assert "".join(streamer) == answer.text
-        assert write(chat, max_new_tokens=20, do_sample=False)[0]["generated_text"][-1]["content"] == answer.text
+        assert "".join(streamer) == (text := tokenizer.decode(answer.token_ids))
+        assert write(chat, max_new_tokens=20, do_sample=False)[0]["generated_text"][-1]["content"] == text
 
 
 @pytest.mark.parametrize(

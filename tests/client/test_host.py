@@ -6,10 +6,11 @@ import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
+import click
 import openai
 import pytest
 
-from rlc_client import Corrector, InvalidInput, LocalBank, ServiceUnavailable
+from rlc_client import BankNotFound, Corrector, InvalidInput, LocalBank, ServiceUnavailable
 from rlc_client.host.app import MAX_BODY_BYTES
 from tests.support.commands import BIN, dead_port, eventually, invoke
 from tests.support.host import health, hosted
@@ -138,12 +139,11 @@ def test_models_are_listed_and_the_key_guards_every_call(client):
         ({"question": [{"type": "image_url", "image_url": {"url": "x"}}]}, 400, "should be 'text'"),
         ({"temperature": 3}, 400, "temperature"),
         ({"max_tokens": 0}, 400, "max_tokens"),
-        ({"logprobs": True}, 400, "logprobs"),
-        ({"tools": [{"type": "function", "function": {"name": "f"}}]}, 400, "tools"),
-        ({"tool_choice": "required"}, 400, "tool_choice other than"),
+        ({"top_logprobs": 21}, 400, "top_logprobs"),
+        ({"tool_choice": "required"}, 400, "no function is offered"),
         ({"extra_body": {"chat_template_kwargs": {"chat_template": "{{ 1 }}"}}}, 400, "not a variable"),
         ({"extra_body": {"chat_template_kwargs": {"tokenize": True}}}, 400, "not a variable"),
-        ({"response_format": {"type": "json_object"}}, 400, "response_format"),
+        ({"response_format": {"type": "yaml"}}, 400, "response_format"),
         ({"n": 9}, 429, "8 answers at once"),
     ],
 )
@@ -218,6 +218,35 @@ def test_the_command_serves_a_published_bank_and_ends_cleanly(
             assert process.wait(60) == 0
         finally:
             process.kill()
+
+
+def test_the_command_starts_before_its_bank_and_tries_a_second_tag(tiny_folder, service, target, name):
+    options = ["--model", tiny_folder, "--bank", f"{name}:prod", "--server", target, "--listen", "127.0.0.1:0"]
+    with pytest.raises(BankNotFound, match="with --follow"):
+        invoke("rlc", "serve", *options)
+    options += ["--follow", "--trial", "next", "--trial-share", "1", "--cors-origin", "HTTP://Page.test:80/"]
+    with subprocess.Popen([BIN / "rlc", "serve", *options], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            with openai.OpenAI(base_url=process.stdout.readline().split()[-1], api_key="none") as client:
+
+                def used(model="tiny"):
+                    return ask(client, model=model, max_tokens=1).choices[0].rlc["bank"]
+
+                assert (used(), health(client)["status"]) == (None, "uncorrected")
+                for number, tag in enumerate(("prod", "next"), 1):
+                    service.publish(BANK, name, tags=[tag])
+                    eventually(lambda number=number: used() == f"tiny/2/{name}:{number}")
+                assert used("tiny:1") == used("tiny:prod") == f"tiny/2/{name}:1"
+                listed = client.models.with_raw_response.list(extra_headers={"origin": "http://page.test"})
+                assert listed.headers["access-control-allow-origin"] == "http://page.test"
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize("flags", [["--trial", "next"], ["--trial-share", "0.5"], ["--cors-origin", "localhost:5173"]])
+def test_the_command_refuses_flags_that_would_do_nothing(flags):
+    with pytest.raises(click.UsageError, match=flags[0]):
+        invoke("rlc", "serve", "--model", "./none", *flags)
 
 
 def test_the_command_refuses_an_address_that_is_malformed_taken_or_open_to_all():

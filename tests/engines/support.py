@@ -83,9 +83,8 @@ class Reference:
         return self("naive", family, str(path), prompts, budget)
 
     def texts(self, contents, questions):
-        return [
-            self("decode", [token for step, _ in steps for token in step]) for steps in self.naive(contents, questions)
-        ]
+        answers = [[token for step, _ in steps for token in step] for steps in self.naive(contents, questions)]
+        return [self("decode", ids).rstrip("\N{REPLACEMENT CHARACTER}" * (len(ids) == BUDGET)) for ids in answers]
 
     @contextmanager
     def loaded(self, family="llama", **options):

@@ -1,8 +1,10 @@
 """What a Corrector promises besides its tokens holds on each engine."""
 
 import gc
+import json
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from safetensors.numpy import save
 from rlc_client import Corrector, InvalidInput, LocalBank, ModelMismatch, Sampling, ServiceUnavailable
 from rlc_client.method import routers
 from rlc_client.method.decoder import Decoder, Job
+from rlc_client.method.reply_format import ReplyFormat
 from rlc_proto.manifest import Probe
 from tests.engines.support import BUDGET, QUESTIONS, as_steps, only_on, skilled, stepwise
 from tests.support.banks import with_taught
@@ -51,6 +54,30 @@ class Flaky(LocalBank):
         if self.away:
             raise ServiceUnavailable("the bank is gone")
         return super().lookup(queries, settings)
+
+
+@pytest.mark.parametrize("sampling", [None, Sampling(1.5, top_k=20, seed=3)])
+def test_a_schema_holds_for_its_own_rows_and_no_other(corrector, answers, sampling):
+    schema = {"type": "object", "properties": {"a": {"enum": ["x\n", 7]}, "b": {"type": "boolean"}}, "required": ["a"]}
+    for answer in corrector.solve(QUESTIONS, 150, schema=schema, sampling=sampling):
+        value = json.loads(answer.text)
+        assert value.pop("a") in ("x\n", 7) and value in ({}, {"b": True}, {"b": False}) and answer.interventions
+    jobs, advisor = [corrector.job(each, BUDGET, "Be brief.") for each in QUESTIONS[:2]], corrector.advisor()
+    constraint = ReplyFormat({"const": 7}).constraint(corrector.decoder.codec, jobs[0].context)
+    outcomes = dict(
+        each[:2] for each in corrector.decoder.run([replace(jobs[0], constraint=constraint), jobs[1]], advisor.steering)
+    )
+    assert (outcomes[0].text.strip(), outcomes[1].token_ids) == ("7", answers[1].token_ids)
+
+
+def test_prompts_that_are_read_in_turns_give_the_same_answers(corrector, answers):
+    batch, advisor, outcomes = corrector.decoder.batch(4), corrector.advisor(), []
+    batch.interleave(7)
+    for question in QUESTIONS:
+        batch.add(corrector.job(question, BUDGET, "Be brief."), advisor.steering)
+    while batch:
+        outcomes += batch.advance()
+    assert [outcome.answer.token_ids for outcome in sorted(outcomes, key=lambda each: each.job)] == tokens(answers)
 
 
 def test_a_miss_gives_the_plain_models_tokens(pair, plain, answers):

@@ -85,5 +85,11 @@ def chunks(pieces: Sequence[Piece], tokens: float = math.inf) -> Iterator[list[P
         yield chunk
 
 
-def unread(rows: Sequence[Row]) -> list[Piece]:
-    return [Piece(row, row.fed, len(row.ids) - row.fed) for row in rows]
+def unread(rows: Sequence[Row], prompt_tokens: float = math.inf) -> list[Piece]:
+    """Rows that lack more than their last token share `prompt_tokens`, the shortest first, so some may get none."""
+    lengths = {row: len(row.ids) - row.fed for row in rows}
+    if prompt_tokens < math.inf:
+        for row in sorted((row for row in rows if lengths[row] > 1), key=lengths.__getitem__):
+            lengths[row] = int(min(lengths[row], prompt_tokens))
+            prompt_tokens -= lengths[row]
+    return [Piece(row, row.fed, length) for row, length in lengths.items() if length]

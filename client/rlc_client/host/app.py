@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-import logging
+import re
 import secrets
 import time
 from collections.abc import AsyncIterator, Sequence
@@ -14,31 +14,45 @@ from typing import Any
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from rlc_client.host import protocol
-from rlc_client.host.loop import Done, Event, Loop, Order
-from rlc_client.host.protocol import Json, Refusal
-from rlc_client.method.reasoning import Thought
-from rlc_proto.errors import OUT_OF_MEMORY, InvalidInput, RlcError, is_out_of_memory
+from rlc_client.host.errors import Refusal, refusal_of
+from rlc_client.host.loop import Loop
+from rlc_client.host.orders import Done, Event, Order, Progress
+from rlc_client.host.replies import Json
+from rlc_client.host.responses import ResponsesRequest
+from rlc_proto.errors import InvalidInput
 
 PLAIN_SUFFIX = ":plain"
 MAX_BODY_BYTES = 1 << 20
 
-_log = logging.getLogger(__name__)
+_ENDPOINTS: dict[str, type[protocol.Request]] = {
+    "/v1/chat/completions": protocol.ChatRequest,
+    "/v1/responses": ResponsesRequest,
+    "/v1/completions": protocol.CompletionRequest,
+}
+_VERSION = re.compile(r"[\w.-]{1,128}", re.ASCII)
+_Events = asyncio.Queue[tuple[int, Event]]
 
 
 @dataclass(frozen=True)
 class Policy:
-    """The first of `names` is the model's listed id. `max_requests` counts the answers under way or waiting."""
+    """The first of `names` is the model's listed id. `max_requests` counts the answers under way or waiting.
+
+    Browsers may call the host from pages of `cors_origins`.
+    """
 
     names: Sequence[str]
     max_new_tokens: int
     max_requests: int
     api_key: str | None = None
+    cors_origins: Sequence[str] = ()
 
 
 def create_app(engine: Loop, policy: Policy) -> Starlette:
@@ -47,10 +61,14 @@ def create_app(engine: Loop, policy: Policy) -> Starlette:
         Route("/health", api.health),
         Route("/v1/models", api.models),
         Route("/v1/models/{name:path}", api.model),
-        Route("/v1/chat/completions", api, methods=["POST"]),
-        Route("/v1/completions", api, methods=["POST"]),
+        *(Route(path, api, methods=["POST"]) for path in _ENDPOINTS),
     ]
-    return Starlette(routes=routes, exception_handlers={Refusal: _refuse, HTTPException: _refuse})
+    allowed: dict[str, Any] = {"allow_methods": ["GET", "POST"], "allow_headers": ["*"], "allow_private_network": True}
+    cors = Middleware(CORSMiddleware, policy.cors_origins, expose_headers=["retry-after"], **allowed)
+    handlers = dict.fromkeys([Refusal, HTTPException, InvalidInput], _refuse)
+    app = Starlette(routes=routes, middleware=[cors] if policy.cors_origins else [], exception_handlers=handlers)
+    app.state.cut_answers = api.cut_answers
+    return app
 
 
 class _Api:
@@ -58,14 +76,23 @@ class _Api:
         self._loop = engine
         self._policy = policy
         self._started = int(time.time())
-        self._open = 0
+        self._open: dict[_Events, int] = {}
+        """For each request under way, its events and its number of answers."""
+
+    def cut_answers(self) -> int:
+        """Ends every request under way with an error, and returns how many there were."""
+        for events in self._open:
+            events.put_nowait((0, Refusal(503, "the host is stopping; send the request again", "shutting_down")))
+        return len(self._open)
 
     async def health(self, _request: Request) -> Response:
         """It needs no key, so it tells no bank's name."""
         loop = self._loop
         health: Json = {"status": "uncorrected" if loop.bank_unavailable else "serving"}
         if hits := loop.hit_rate:
-            health |= {"hit_rate": hits.rate, "answers": hits.answers, "uncorrected_answers": loop.uncorrected_answers}
+            health |= {"hit_rate": hits.rate, "answers": hits.answers}
+        if hits or loop.bank_unavailable:
+            health["uncorrected_answers"] = loop.uncorrected_answers
         return JSONResponse(health)
 
     async def models(self, request: Request) -> Response:
@@ -75,22 +102,27 @@ class _Api:
 
     async def model(self, request: Request) -> Response:
         self._check_key(request)
-        return JSONResponse(self._card(self._known(request.path_params["name"])))
+        if (version := self._version(name := request.path_params["name"])) not in (None, PLAIN_SUFFIX[1:]):
+            try:
+                await asyncio.to_thread(self._loop.versions.choose, version)
+            except Exception as error:
+                raise refusal_of(error) from None
+        return JSONResponse(self._card(name))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Either kind of completion, as bare ASGI, so that it can watch for the caller's leaving."""
+        """Any of the endpoints that write, as bare ASGI, so that it can watch for the caller's leaving."""
         request = Request(scope, receive)
         self._check_key(request)
-        kind = protocol.ChatRequest if scope["path"].endswith("/chat/completions") else protocol.CompletionRequest
+        kind = next(kind for path, kind in _ENDPOINTS.items() if scope["path"].endswith(path))
         try:
             asked = kind.parse(await _body(request))
         except ClientDisconnect:
             return
-        events: asyncio.Queue[tuple[int, Event]] = asyncio.Queue()
+        events = _Events()
         orders = self._orders(asked, events)
-        if self._open + len(orders) > self._policy.max_requests:
+        if sum(self._open.values()) + len(orders) > self._policy.max_requests:
             raise Refusal(429, f"this host takes {self._policy.max_requests} answers at once", "rate_limit_exceeded")
-        self._open += len(orders)
+        self._open[events] = len(orders)
         for order in orders:
             self._loop.submit(order)
         tasks = [asyncio.ensure_future(each) for each in (_answer(asked, len(orders), events, scope, send), receive())]
@@ -98,23 +130,26 @@ class _Api:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)  # all that is left to receive is a farewell
             if tasks[0].done():
                 tasks[0].result()
+        except asyncio.CancelledError:
+            pass  # the server has stopped waiting for a caller who does not read, and would log a traceback
         finally:
-            self._open -= len(orders)
+            del self._open[events]
             for order in orders:
                 self._loop.cancel(order)
             for task in tasks:
                 task.cancel()
 
-    def _orders(self, asked: protocol.Request, events: asyncio.Queue[tuple[int, Event]]) -> list[Order]:
-        use_bank = asked.rlc and not self._known(asked.model).endswith(PLAIN_SUFFIX)
-        most, loop = self._policy.max_new_tokens, asyncio.get_running_loop()
-        budget = min(asked.max_completion_tokens or asked.max_tokens or asked.usual_max_tokens or most, most)
+    def _orders(self, asked: protocol.Request, events: _Events) -> list[Order]:
+        version, most, loop = self._version(asked.model), self._policy.max_new_tokens, asyncio.get_running_loop()
+        plain = version == PLAIN_SUFFIX[1:]
 
         def tell(choice: int, event: Event) -> None:
             with suppress(RuntimeError):  # the loop has closed, at shutdown
                 loop.call_soon_threadsafe(events.put_nowait, (choice, event))
 
-        options: dict[str, Any] = {"max_new_tokens": budget, "stop": asked.stops(), "use_bank": use_bank}
+        options: dict[str, Any] = {"max_new_tokens": min(asked.budget() or most, most), "stop": asked.stops()}
+        options |= {"use_bank": asked.rlc and not plain, "version": None if plain else version}
+        options["user"] = asked.user or asked.safety_identifier
         choices = product(asked.prompts(self._loop.takes_tools), range(asked.n or 1))
         return [
             Order(tell=partial(tell, choice), sampling=asked.sampling(draw), **prompt, **options)
@@ -127,12 +162,14 @@ class _Api:
         if key and not (scheme.lower() == "bearer" and secrets.compare_digest(given.strip().encode(), key.encode())):
             raise Refusal(401, "the API key is missing or wrong", "invalid_api_key")
 
-    def _known(self, name: str) -> str:
-        if name.removesuffix(PLAIN_SUFFIX) not in self._policy.names:
-            raise Refusal(
-                404, f"this host serves {self._policy.names[0]}, not {name[:200]!r}", "model_not_found", "model"
-            )
-        return name
+    def _version(self, model: str) -> str | None:
+        """What follows the model's name and a colon: "plain", or a tag or number of the bank."""
+        name, _, version = model.rpartition(":")
+        if model in self._policy.names:
+            return None
+        if name in self._policy.names and _VERSION.fullmatch(version):
+            return version
+        raise Refusal(404, f"this host serves {self._policy.names[0]}, not {model[:200]!r}", "model_not_found", "model")
 
     def _card(self, name: str) -> Json:
         return {"id": name, "object": "model", "created": self._started, "owned_by": "rlc-bank"}
@@ -143,65 +180,47 @@ async def _body(request: Request) -> bytes:
     async for part in request.stream():
         body += part
         if len(body) > MAX_BODY_BYTES:
-            raise Refusal(413, f"a request may have {MAX_BODY_BYTES} bytes at most")
+            raise Refusal(413, f"a request may have {MAX_BODY_BYTES} bytes at most", "context_length_exceeded")
     return bytes(body)
 
 
-async def _answer(
-    asked: protocol.Request, count: int, events: asyncio.Queue[tuple[int, Event]], scope: Scope, send: Send
-) -> None:
+async def _answer(asked: protocol.Request, count: int, events: _Events, scope: Scope, send: Send) -> None:
     reply, ends = asked.reply(), dict[int, Done]()
 
-    async def next_event() -> tuple[int, str | Done]:
+    async def next_event() -> tuple[int, Progress]:
         choice, event = await events.get()
         if isinstance(event, Exception):
-            raise _refusal_of(event)
+            raise refusal_of(event)
         if isinstance(event, Done):
             ends[choice] = event
         return choice, event
 
-    async def lines(first: tuple[int, str | Done]) -> AsyncIterator[str]:
-        yield _line(reply.chunk(*first))
+    async def lines(first: tuple[int, Progress]) -> AsyncIterator[str]:
+        yield reply.stream(*first)
         try:
             while len(ends) < count:
-                yield _line(reply.chunk(*await next_event()))
+                yield reply.stream(*await next_event())
+            yield reply.stream_end([ends[choice] for choice in range(count)])
         except Refusal as refusal:
-            yield _line(refusal.body)
-            return
-        if asked.stream_options and asked.stream_options.include_usage:
-            yield _line(reply.usage_chunk([ends[choice] for choice in range(count)]))
-        yield "data: [DONE]\n\n"
+            yield reply.stream_error(refusal)
 
     if asked.stream:  # the first event is awaited before the headers, so that a refusal gets its status
         headers = {"cache-control": "no-cache", "x-accel-buffering": "no"}
         await StreamingResponse(lines(await next_event()), 200, headers, "text/event-stream").stream_response(send)
         return
-    texts, thoughts = [""] * count, [""] * count
     while len(ends) < count:
-        choice, event = await next_event()
-        if isinstance(event, str):
-            (thoughts if isinstance(event, Thought) else texts)[choice] += event
-    whole = reply.whole(texts, [ends[choice] for choice in range(count)], thoughts)
-    await JSONResponse(whole)(scope, asyncio.Queue().get, send)
+        reply.add(*await next_event())
+    await _json(reply.body([ends[choice] for choice in range(count)]))(scope, asyncio.Queue().get, send)
 
 
-def _line(data: Json) -> str:
-    return f"data: {json.dumps(data)}\n\n"
-
-
-def _refusal_of(error: Exception) -> Refusal:
-    if isinstance(error, RlcError):
-        return Refusal(400 if isinstance(error, InvalidInput) else 503, str(error))
-    if is_out_of_memory(error):
-        return Refusal(503, f"the host is {OUT_OF_MEMORY}")
-    _log.error("a request failed: %r", error)
-    return Refusal(500, "the host failed; its log has the cause")
+def _json(body: Json, status: int = 200) -> Response:
+    """A model's JSON can spell half a character, which UTF-8 can't hold, so that stays an escape."""
+    data = json.dumps(body, ensure_ascii=False).encode(errors="backslashreplace")
+    return Response(data, status, {"retry-after": "1"} if status == 429 else None, "application/json")
 
 
 async def _refuse(_request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        error = Refusal(
-            error.status_code, f"{error.detail}; this host serves /v1/chat/completions, /v1/completions and /v1/models"
-        )
-    assert isinstance(error, Refusal)
-    return JSONResponse(error.body, error.status, {"retry-after": "1"} if error.status == 429 else None)
+        error = Refusal(error.status_code, f"{error.detail}; this host serves {', '.join(_ENDPOINTS)} and /v1/models")
+    refusal = refusal_of(error)
+    return _json(refusal.body, refusal.status)

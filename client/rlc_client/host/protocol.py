@@ -1,58 +1,27 @@
 """The requests of OpenAI's Chat Completions and Completions APIs, as far as this host speaks them."""
 
 import dataclasses
-import json
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StrictInt, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, ValidationError, model_validator
 
-from rlc_client.host.replies import Json, Reply, TextReply
+from rlc_client.host.errors import Refusal, unsupported
+from rlc_client.host.fields import check_extra_fields
+from rlc_client.host.replies import BaseReply, Json, Reply, TextReply
+from rlc_client.method.conversation import Message, Tool, as_messages, as_tool
+from rlc_client.method.reply_format import ReplyFormat
 from rlc_client.method.sampling import Sampling
-from rlc_client.method.steps import Message
 
 __all__ = ["ChatRequest", "CompletionRequest", "Json", "Refusal", "Reply", "Request"]
 
-# What would change the answer and is not done here, with the values that ask for nothing. Other fields are ignored.
-_UNSUPPORTED: dict[str, tuple[object, ...]] = {
-    "functions": (),
-    "logprobs": (),
-    "top_logprobs": (),
-    "logit_bias": (),
-    "audio": (),
-    "modalities": (["text"],),
-    "response_format": ({"type": "text"},),
-    "tool_choice": ("none", "auto"),
-    "echo": (),
-    "suffix": (),
-    "best_of": (1,),
-}
-
-
-class Refusal(Exception):
-    """An error as the API words it."""
-
-    def __init__(self, status: int, message: str, code: str | None = None, param: str | None = None) -> None:
-        super().__init__(message)
-        self.status = status
-        kind = "server_error" if status >= 500 else "invalid_request_error"
-        self.body = {"error": {"message": message, "type": kind, "param": param, "code": code}}
+TopLogprobs = Annotated[int, Field(ge=0, le=20)]
 
 
 class _Part(BaseModel):
     type: Literal["text"]
     text: str
-
-
-class _Function(BaseModel):
-    model_config = ConfigDict(extra="allow")
-
-    name: str
-
-
-class _Tool(BaseModel):
-    type: Literal["function"]
-    function: _Function
 
 
 class _Called(BaseModel):
@@ -64,26 +33,84 @@ class _Call(BaseModel):
     id: str = ""
     function: _Called
 
-    def for_template(self) -> Json:
-        """Templates take the arguments as an object, where the API has text."""
-        try:
-            arguments = json.loads(self.function.arguments)
-        except (ValueError, RecursionError):
-            arguments = self.function.arguments
-        return {"id": self.id, "type": "function", "function": {"name": self.function.name, "arguments": arguments}}
-
 
 class _Turn(BaseModel):
     role: Literal["system", "developer", "user", "assistant", "tool"]
     content: str | list[_Part] | None = None
+    name: str | None = None
+    reasoning: str | None = None
+    reasoning_content: str | None = None
     tool_calls: list[_Call] | None = None
     tool_call_id: str | None = None
+    prefix: bool | None = None
+    function_call: None = None
+    audio: None = None
 
     def for_template(self) -> Message:
         text = self.content if isinstance(self.content, str) else "\n".join(part.text for part in self.content or ())
-        calls = {"tool_calls": [call.for_template() for call in self.tool_calls]} if self.tool_calls else {}
-        answered = {"tool_call_id": self.tool_call_id} if self.tool_call_id else {}
-        return {"role": "system" if self.role == "developer" else self.role, "content": text, **calls, **answered}
+        fields = self.model_dump(include={"name", "tool_calls", "tool_call_id"})
+        fields["reasoning_content"] = self.reasoning_content or self.reasoning
+        role = "system" if self.role == "developer" else self.role
+        return {"role": role, "content": text, **{name: value for name, value in fields.items() if value}}
+
+
+class OfferedTool(BaseModel):
+    """Chat Completions has a function's fields under `function`, and Responses has them beside `type`."""
+
+    model_config = ConfigDict(extra="allow")
+
+    type: str
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.type == "function" and not isinstance(self.tool["function"].get("parameters", {}), dict):
+            raise ValueError("a function's parameters must be a JSON Schema object")
+        return self
+
+    @property
+    def tool(self) -> Tool:
+        return as_tool(self.model_dump())
+
+
+class _AllowedTools(BaseModel):
+    mode: Literal["auto", "required"] = "auto"
+    tools: list[OfferedTool] = []
+
+
+class _ToolChoice(_AllowedTools):
+    model_config = ConfigDict(extra="allow")
+
+    type: Literal["function", "allowed_tools"]
+    allowed_tools: _AllowedTools | None = None
+
+
+class _JsonSchema(BaseModel):
+    json_schema: Json | None = Field(None, alias="schema")
+    strict: bool | None = None
+
+
+class TextFormat(BaseModel):
+    """Chat Completions has the schema's fields under `json_schema`, and Responses has them beside `type`."""
+
+    type: Literal["text", "json_object", "json_schema"]
+    json_schema: _JsonSchema
+
+    @model_validator(mode="before")
+    @classmethod
+    def _nest(cls, given: Any) -> Any:
+        return {**given, "json_schema": given.get("json_schema") or given} if isinstance(given, dict) else given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.type == "json_schema" and self.json_schema.json_schema is None:
+            raise ValueError("the type json_schema needs a schema")
+        return self
+
+    def reply_format(self) -> ReplyFormat:
+        if self.type == "text":
+            return ReplyFormat()
+        schema = self.json_schema.json_schema
+        return ReplyFormat({"type": "object"} if schema is None else schema, bool(self.json_schema.strict))
 
 
 class _StreamOptions(BaseModel):
@@ -95,7 +122,7 @@ _Prompts = Annotated[list[str] | list[list[StrictInt]], Field(max_length=2048)]
 
 
 class Request(BaseModel, ABC):
-    """What both APIs have. `top_k` and `rlc` are this host's own additions; `rlc: false` asks for the plain model."""
+    """What all the APIs have. `top_k` and `rlc` are this host's additions; `rlc: false` asks for the plain model."""
 
     model_config = ConfigDict(extra="allow", allow_inf_nan=False)
 
@@ -114,6 +141,8 @@ class Request(BaseModel, ABC):
     presence_penalty: float | None = Field(None, ge=-2, le=2)
     frequency_penalty: float | None = Field(None, ge=-2, le=2)
     seed: int | None = None
+    user: str | None = None
+    safety_identifier: str | None = None
     rlc: bool = True
 
     @classmethod
@@ -124,18 +153,18 @@ class Request(BaseModel, ABC):
             fault = max(error.errors(), key=lambda each: len(each["loc"]))  # of a union's, the one that got furthest
             where = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))
             raise Refusal(400, f"{where or 'the body'}: {fault['msg']}", param=where or None) from None
-        for name, value in (request.model_extra or {}).items():
-            if name in _UNSUPPORTED and value and value not in _UNSUPPORTED[name]:
-                only = f" other than {' or '.join(map(json.dumps, _UNSUPPORTED[name]))}" if _UNSUPPORTED[name] else ""
-                raise Refusal(400, f"this host does not support {name}{only}", "unsupported_parameter", name)
+        check_extra_fields(request.model_extra or {})
         return request
 
     @abstractmethod
     def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
-        """For each prompt, the fields of an Order that say what it is."""
+        """For each prompt, the fields of an Order that say what it is and what its answer must look like."""
 
     @abstractmethod
-    def reply(self) -> Reply: ...
+    def reply(self) -> BaseReply: ...
+
+    def budget(self) -> int | None:
+        return self.max_completion_tokens or self.max_tokens or self.usual_max_tokens
 
     def stops(self) -> list[str]:
         return [self.stop] if isinstance(self.stop, str) else self.stop or []
@@ -148,41 +177,92 @@ class Request(BaseModel, ABC):
         given |= {"top_k": max(self.top_k or 0, 0), "seed": None if self.seed is None else self.seed + choice}
         return Sampling(**given)
 
+    @property
+    def _wants_usage(self) -> bool:
+        return bool(self.stream_options and self.stream_options.include_usage)
 
-class ChatRequest(Request):
-    messages: list[_Turn] = Field(min_length=1)
-    tools: list[_Tool] | None = None
+
+class ConversationRequest(Request):
+    """What Chat Completions and Responses have in common."""
+
+    tools: list[OfferedTool] | None = None
+    tool_choice: Literal["none", "auto", "required"] | _ToolChoice | None = None
+    parallel_tool_calls: bool | None = None
+    top_logprobs: TopLogprobs | None = None
     chat_template_kwargs: dict[str, Any] | None = None
+
+    def _order_fields(
+        self, messages: Sequence[Message], text: TextFormat | None, effort: str | None, takes_tools: bool
+    ) -> dict[str, Any]:
+        """Tools that run at OpenAI, such as web search, are not shown to the model, which never calls them."""
+        variables = ({"reasoning_effort": effort} if effort else {}) | (self.chat_template_kwargs or {})
+        tools = [each.tool for each in self.tools or () if each.type == "function"]
+        if tools and (takes_tools or self.tool_choice != "none"):
+            variables["tools"] = tools
+        reply_format = dataclasses.replace(text.reply_format() if text else ReplyFormat(), **self._calls())
+        return {"messages": as_messages(messages), "variables": variables, "reply_format": reply_format}
+
+    def _calls(self) -> dict[str, Any]:
+        """The fields of a ReplyFormat that are about calls."""
+        choice, fields = self.tool_choice, {"parallel_calls": self.parallel_tool_calls is not False}
+        if not isinstance(choice, _ToolChoice):
+            return {**fields, "must_call": choice == "required", "allowed_tools": () if choice == "none" else None}
+        if choice.type == "function":
+            name = as_tool(choice.model_extra)["function"]["name"]
+            return {"must_call": True, "allowed_tools": (name,), "parallel_calls": False}
+        allowed = choice.allowed_tools or choice
+        names = tuple(each.tool["function"]["name"] for each in allowed.tools if each.type == "function")
+        return {**fields, "must_call": allowed.mode == "required", "allowed_tools": names}
+
+
+class ChatRequest(ConversationRequest):
+    messages: list[_Turn] = Field(min_length=1)
+    response_format: TextFormat | None = None
     reasoning_effort: str | None = Field(None, max_length=16)
+    logprobs: bool | None = None
+    continue_final_message: bool | None = None
+    add_generation_prompt: bool | None = None
 
     def turns(self) -> list[Message]:
-        return [turn.for_template() for turn in self.messages]
+        return as_messages([turn.for_template() for turn in self.messages])
 
     def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
-        variables = self.model_dump(include={"reasoning_effort"}, exclude_none=True) | (self.chat_template_kwargs or {})
-        if self.tools and takes_tools:
-            variables["tools"] = [tool.model_dump() for tool in self.tools]
-        elif self._callable_tools():
-            message = 'this model\'s chat template takes no tools; leave them out, or set tool_choice to "none"'
-            raise Refusal(400, message, "unsupported_parameter", "tools")
-        return [{"messages": self.turns(), "variables": variables}]
+        messages, prefill = self.turns(), ""
+        if self.continue_final_message or self.messages[-1].prefix:
+            last = messages.pop()
+            if last["role"] != "assistant" or "tool_calls" in last or not messages or self.add_generation_prompt:
+                cause = "needs a last message of the assistant's, with no tool_calls, and no add_generation_prompt"
+                raise Refusal(400, f"continue_final_message {cause}", param="continue_final_message")
+            prefill = last["content"]
+        elif self.add_generation_prompt is False:
+            raise unsupported("add_generation_prompt", " other than true, unless continue_final_message is set")
+        fields = self._order_fields(messages, self.response_format, self.reasoning_effort, takes_tools)
+        return [{**fields, "prefill": prefill, "logprobs": self._top}]
 
     def reply(self) -> Reply:
-        return Reply(self.model, self._callable_tools())
+        return Reply(self.model, logprobs=self._top is not None, usage=self._wants_usage)
 
-    def _callable_tools(self) -> set[str]:
-        forbidden = (self.model_extra or {}).get("tool_choice") == "none"
-        return set() if forbidden else {tool.function.name for tool in self.tools or ()}
+    @property
+    def _top(self) -> int | None:
+        return self.top_logprobs or (0 if self.logprobs else None)
 
 
 class CompletionRequest(Request):
     usual_max_tokens: ClassVar[int | None] = 16
 
     prompt: str | list[StrictInt] | _Prompts = Field(min_length=1)
+    logprobs: TopLogprobs | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_logprobs(cls, given: Any) -> Any:
+        """0 asks for the written tokens' alone, and false for none."""
+        return {**given, "logprobs": None} if isinstance(given, dict) and given.get("logprobs") is False else given
 
     def prompts(self, takes_tools: bool) -> list[dict[str, Any]]:
         one = isinstance(self.prompt, str) or isinstance(self.prompt[0], int)
-        return [{"messages": [], "prompt": prompt} for prompt in ([self.prompt] if one else self.prompt)]
+        prompts = [self.prompt] if one else self.prompt
+        return [{"messages": [], "prompt": prompt, "logprobs": self.logprobs} for prompt in prompts]
 
     def reply(self) -> Reply:
-        return TextReply(self.model, choices_a_prompt=self.n or 1)
+        return TextReply(self.model, (), self.n or 1, logprobs=self.logprobs is not None, usage=self._wants_usage)

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from rlc_client.method.steps import Answer, Message, newest_turn
+from rlc_client.method.conversation import Message, Tool, newest_turn
+from rlc_client.method.steps import Answer
 from rlc_proto.errors import InvalidInput
 
 _log = logging.getLogger(__name__)
@@ -24,7 +25,14 @@ class Recorder:
         except OSError as error:
             raise InvalidInput(f"can't record to {path}: {error.strerror}") from None
 
-    def record(self, messages: Sequence[Message], answer: Answer, version: str | None, hung_up: bool = False) -> None:
+    def record(
+        self,
+        messages: Sequence[Message],
+        answer: Answer,
+        version: str | None,
+        hung_up: bool = False,
+        tools: Sequence[Tool] = (),
+    ) -> None:
         """A row that can't be written fails no request."""
         hits = {entry: value for step in answer.steps for entry, value in zip(step.ids, step.similarities, strict=True)}
         row = {
@@ -37,6 +45,8 @@ class Recorder:
             "earlier_turns": list(messages[:-1]),
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
         }
+        if tools or len(messages) > 1:
+            row |= {"messages": list(messages), **({"tools": list(tools)} if tools else {})}
         try:
             self._append(json.dumps(row, ensure_ascii=False).encode(errors="backslashreplace") + b"\n")
             self._failing = False

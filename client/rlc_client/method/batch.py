@@ -15,10 +15,12 @@ from rlc_client.method.engine import Row, Runner, check_context
 from rlc_client.method.jobs import Job, Outcome, Steering
 from rlc_client.method.request_state import RequestState, look_up_waiting
 from rlc_client.method.steps import Answer, Codec, Step
+from rlc_client.method.streaming import whole_characters
 from rlc_proto.errors import OUT_OF_MEMORY, is_out_of_memory
 from rlc_proto.retrieval import Lookup
 
 TOKENS_A_PASS = 1024
+INTERLEAVED_TOKENS = 256
 
 _log = logging.getLogger(__name__)
 
@@ -65,6 +67,10 @@ class Batch:
             beginning = common_beginning([row.ids[: row.shareable] for row in self._waiting])
         if beginning and self._size > 1:
             self._runner.share(beginning)
+
+    def interleave(self, tokens: int = INTERLEAVED_TOKENS) -> None:
+        """Long prompts are read `tokens` a call to `advance`, so that answers under way go on meanwhile."""
+        self._runner.prompt_tokens = tokens
 
     def add(self, job: Job, steering: Steering | None = None) -> int:
         """Returns the job's number; they count from 0."""
@@ -170,7 +176,10 @@ class Batch:
         written = row.ids[len(row.job.context) :]
         cut_off = bool(written) and self._spent(row) and written[-1] not in self._codec.stop_ids
         thinking = self._codec.is_thinking(row.job.context)
-        answer = Answer(self._codec.decode(written), written, row.steps, cut_off, began_thinking=thinking)
+        text = self._codec.decode(written)
+        answer = Answer(
+            whole_characters(text) if cut_off else text, written, row.steps, cut_off, began_thinking=thinking
+        )
         return Outcome(row.number, answer, self._runner.recorded(row))
 
 

@@ -1,5 +1,7 @@
 """`Corrector`: a frozen model and a bank, solving together."""
 
+import copy
+import dataclasses
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
@@ -8,11 +10,14 @@ from rlc_client.banks.bank import Bank
 from rlc_client.engines.models import default_max_new_tokens
 from rlc_client.method.advisor import Advisor
 from rlc_client.method.circuit_breaker import DEADLINE_SECONDS, Breaker
+from rlc_client.method.conversation import tools_of
 from rlc_client.method.decoder import BATCH_SIZE, Decoder, Job
 from rlc_client.method.engine import check_context
+from rlc_client.method.grammar import Schema
 from rlc_client.method.hit_rate import HitRate
 from rlc_client.method.probe import check_fit
 from rlc_client.method.quantised import check_hit_rate
+from rlc_client.method.reply_format import ReplyFormat
 from rlc_client.method.routers import load_router
 from rlc_client.method.sampling import Sampling
 from rlc_client.method.skills import load_skills
@@ -70,13 +75,19 @@ class Corrector:
         self._system_prompt = system_prompt
         self._use_router = use_router
         self._deadline = deadline or (None if strict else DEADLINE_SECONDS)
-        self._strict = strict
+        self.strict = strict
         self._take(bank)
 
     @classmethod
     def on(cls, decoder: Decoder, bank: Bank | None, **options: Any) -> "Corrector":
         """Shares a Decoder, and so its batch size, with other users of the model."""
         return cls(decoder, None, bank, **options)
+
+    def with_bank(self, bank: Bank | None) -> "Corrector":
+        """One with the same model and options, for another version."""
+        other = copy.copy(self)
+        other._take(bank)
+        return other
 
     def _take(self, bank: Bank | None) -> None:
         if bank:
@@ -93,7 +104,7 @@ class Corrector:
         self.decoder, self.bank, self.router = decoder, bank, router
         self.hit_rate = HitRate(bank.manifest, self.settings, self.decoder.codec) if bank else None
         self._asked = bank.within(self._deadline) if bank and self._deadline else bank
-        self._breaker = None if self._strict else Breaker()
+        self._breaker = None if self.strict else Breaker()
 
     @property
     def bank_unavailable(self) -> bool:
@@ -130,33 +141,62 @@ class Corrector:
         return Job(context, max_new_tokens, question=turn.tokens if turn else None, **options)
 
     def solve(
-        self, questions: Sequence[Question], max_new_tokens: int | None = None, *, sampling: Sampling | None = None
+        self,
+        questions: Sequence[Question],
+        max_new_tokens: int | None = None,
+        *,
+        sampling: Sampling | None = None,
+        schema: Schema | None = None,
+        tool_choice: str = "auto",
     ) -> list[Answer]:
-        """Answers in the order of the questions, greedy by default. The budget is 4,096 tokens, or 256 for `demo`."""
-        answers = dict(self.solve_each(questions, max_new_tokens, sampling=sampling))
+        """Answers in the order of the questions, greedy by default. The budget is 4,096 tokens, or 256 for `demo`.
+
+        With a JSON `schema`, every answer that ends is valid for it. A `tool_choice` of "required", or a tool's name,
+        makes each answer a valid call of its question's tools.
+        """
+        answers = dict(
+            self.solve_each(questions, max_new_tokens, sampling=sampling, schema=schema, tool_choice=tool_choice)
+        )
         return [answers[number] for number in range(len(answers))]
 
     def solve_each(
-        self, questions: Sequence[Question], max_new_tokens: int | None = None, *, sampling: Sampling | None = None
+        self,
+        questions: Sequence[Question],
+        max_new_tokens: int | None = None,
+        *,
+        sampling: Sampling | None = None,
+        schema: Schema | None = None,
+        tool_choice: str = "auto",
     ) -> Iterator[tuple[int, Answer]]:
         """Yields (the question's index, its answer) as each one finishes. One version answers them all."""
         if isinstance(questions, str):
             raise InvalidInput("questions must be a list; for one question, pass [question]")
         budget = self._budget(max_new_tokens)
         advisor, system_prompt = self._begin()
-        jobs = [self.job(each, budget, system_prompt, sampling=sampling) for each in questions]
+        form = ReplyFormat.of(schema, tool_choice)
+        jobs = [
+            self._formed(self.job(each, budget, system_prompt, sampling=sampling), each, form) for each in questions
+        ]
         for number, question in enumerate(questions):
             advisor.expect(number, question, jobs[number].context)
         for outcome in self.decoder.run(jobs, advisor.steering):
+            _check_constraint(jobs[outcome.job])
             yield outcome.job, advisor.finish(outcome)
 
     def stream(
-        self, question: Question, max_new_tokens: int | None = None, *, sampling: Sampling | None = None
+        self,
+        question: Question,
+        max_new_tokens: int | None = None,
+        *,
+        sampling: Sampling | None = None,
+        schema: Schema | None = None,
+        tool_choice: str = "auto",
     ) -> TextStream:
         """The text of one answer as it comes. The model runs only while the next piece is being asked for."""
         budget, tokens = self._budget(max_new_tokens), list[int]()
         advisor, system_prompt = self._begin()
         job = self.job(question, budget, system_prompt, sampling=sampling, on_token=tokens.append)
+        job = self._formed(job, question, ReplyFormat.of(schema, tool_choice))
         check_context(len(job.context), self.decoder.context_limit)
 
         def pieces() -> Generator[str, None, Answer]:
@@ -164,7 +204,9 @@ class Corrector:
             advisor.expect(batch.add(job, advisor.steering), question, job.context)
             while True:
                 outcomes = batch.advance()
-                if piece := (spool.push(tokens.pop()) if tokens else "") + (spool.flush() if outcomes else ""):
+                _check_constraint(job)
+                piece = spool.push(tokens.pop()) if tokens else ""
+                if piece := piece + (spool.flush(outcomes[0].answer.cut_off) if outcomes else ""):
                     yield piece
                 if outcomes:
                     return advisor.finish(outcomes[0])
@@ -181,6 +223,9 @@ class Corrector:
 
         return Attachment(self.decoder, self._begin).installed()
 
+    def _formed(self, job: Job, question: Question, form: ReplyFormat) -> Job:
+        return dataclasses.replace(job, constraint=form.constraint(self.decoder.codec, job.context, tools_of(question)))
+
     def _begin(self) -> tuple[Advisor, str]:
         self.follow()
         return self.advisor(), self.system_prompt
@@ -190,3 +235,8 @@ class Corrector:
         if budget < 1:
             raise InvalidInput(f"max_new_tokens is {budget}; it must be at least 1")
         return budget
+
+
+def _check_constraint(job: Job) -> None:
+    if job.constraint and (error := job.constraint.error):
+        raise error

@@ -1,9 +1,13 @@
 """The seam: all that the method asks of whatever runs the model."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from rlc_client.method.arrays import Array
 from rlc_client.method.jobs import Job
@@ -46,6 +50,11 @@ class Row:
         plan = self.track.plan
         return min(plan.first if self.stale is None else self.stale, plan.wanted[0] if plan.wanted else plan.start)
 
+    def forbidden(self, size: int | None = None) -> NDArray[np.bool_] | None:
+        """The tokens that its constraint rules out next, if it has one: [size], by default the tokenizer's."""
+        constraint = self.job.constraint
+        return constraint.forbidden(self.ids[len(self.job.context) :], size) if constraint else None
+
     def observe(self, logits: Array) -> None:
         if self.job.observe and not self.finished and self.job.observe(logits) is True:
             self.finished = True
@@ -61,6 +70,8 @@ class Runner(ABC):
     def __init__(self, context_limit: int) -> None:
         self.context_limit = context_limit
         self.rows: list[Row] = []
+        self.prompt_tokens = math.inf
+        """A hint: `advance` should read no more of the rows' prompts than this, and the rest in later calls."""
 
     @abstractmethod
     def admit(self, row: Row) -> None:
@@ -71,7 +82,7 @@ class Runner(ABC):
 
     @abstractmethod
     def advance(self) -> dict[Row, int]:
-        """The next token of some rows, or of all."""
+        """The next token of some rows, or of all. It is none of the row's `forbidden` ones."""
 
     def open(self, size: int, record: Sequence[int]) -> None:
         """Comes first: there will be `size` rows at most, and the states of the layers in `record` are wanted."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rlc_client.method.arrays import Array
+from rlc_client.method.grammar import Constraint
 from rlc_client.method.sampling import Sampling
 from rlc_client.method.skills import SharedTerms
 from rlc_client.method.steps import Answer
@@ -18,7 +19,8 @@ class Job:
 
     `observe` is shown the raw logits [vocabulary] before each token is chosen; if it returns True, the job ends
     without that token. `on_token` is told each token that is written. `question` is where the newest user turn's
-    own tokens are in the context, (start, end). Only skills need it, and without it it is looked for.
+    own tokens are in the context, (start, end). Only skills need it, and without it it is looked for. A
+    `constraint` rules out tokens before each is chosen.
     """
 
     context: Sequence[int]
@@ -29,6 +31,7 @@ class Job:
     observe: Callable[[Array], object] | None = None
     on_token: Callable[[int], object] | None = None
     question: tuple[int, int] | None = None
+    constraint: Constraint | None = None
 
 
 class Outcome(NamedTuple):

@@ -1,6 +1,7 @@
 """The parts of ggml's C API that llama-cpp-python does not bind: the nodes of a running graph."""
 
 import ctypes
+from collections.abc import Callable
 from ctypes import c_bool, c_char, c_char_p, c_int, c_int64, c_size_t, c_void_p
 from itertools import count
 from typing import Any
@@ -29,6 +30,7 @@ _data_of = _function("ggml_get_data", c_void_p, c_void_p)
 _bytes_of = _function("ggml_nbytes", c_size_t, c_void_p)
 _elements_of = _function("ggml_nelements", c_int64, c_void_p)
 _is_contiguous = _function("ggml_is_contiguous", c_bool, c_void_p)
+_is_host = _function("ggml_backend_buffer_is_host", c_bool, c_void_p)
 _operation_name = _function("ggml_op_name", c_char_p, c_int)
 _get = _function("ggml_backend_tensor_get", None, c_void_p, c_void_p, c_size_t, c_size_t)
 _set = _function("ggml_backend_tensor_set", None, c_void_p, c_void_p, c_size_t, c_size_t)
@@ -62,12 +64,33 @@ def laid_out_as_expected(node: int) -> bool:
 
 def read(node: int, width: int) -> Floats:
     """[tokens, width], from any device."""
-    elements = _elements_of(node)
-    if elements % width or _bytes_of(node) != 4 * elements or not _is_contiguous(node):
-        raise RlcError(f"llama.cpp's {name_of(node).decode()} is not one float32 state for each token")
-    values = np.empty((elements // width, width), np.float32)
+    values = np.empty((_tokens_of(node, width), width), np.float32)
     _get(node, values.ctypes.data, 0, values.nbytes)
     return values
+
+
+def edit(node: int, width: int, change: Callable[[Floats], object]) -> None:
+    """`change` alters the states [tokens, width] in place. A GPU is sent back only the rows that it has altered."""
+    if in_main_memory(node):
+        change(memory_of(node).view(np.float32).reshape(_tokens_of(node, width), width))
+        return
+    before = read(node, width)
+    change(states := before.copy())
+    edges = np.flatnonzero(np.diff((states != before).any(axis=1), prepend=False, append=False))
+    for first, end in edges.reshape(-1, 2).tolist():
+        _set(node, states[first:end].ctypes.data, 4 * width * first, 4 * width * (end - first))
+
+
+def in_main_memory(node: int) -> bool:
+    fields = Node.from_address(node)
+    return bool(fields.data == _data_of(node) and fields.buffer and _is_host(fields.buffer))
+
+
+def _tokens_of(node: int, width: int) -> int:
+    elements: int = _elements_of(node)
+    if elements % width or _bytes_of(node) != 4 * elements or not _is_contiguous(node):
+        raise RlcError(f"llama.cpp's {name_of(node).decode()} is not one float32 state for each token")
+    return elements // width
 
 
 def write(node: int, values: Floats) -> None:

@@ -1,7 +1,9 @@
 """A batch on llama.cpp. A callback reads and corrects each block's output while the graph runs."""
 
+import logging
 import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any, Protocol, TypeVar
 
@@ -18,12 +20,15 @@ from rlc_client.method.engine import Row
 from rlc_client.method.jobs import Job
 from rlc_client.method.request_state import look_up
 from rlc_client.method.sampling import Sampling
-from rlc_proto.errors import RlcError
+from rlc_proto.errors import Exhausted, RlcError
+from rlc_proto.vectors import Floats
 
 _MOST_SLOTS = 256
 _LEAST_CELLS = 512
 _EXPECTED_TOKENS = 256
 _T = TypeVar("_T")
+
+_log = logging.getLogger(__name__)
 
 
 class ContextSource(Protocol):
@@ -42,12 +47,16 @@ class ContextSource(Protocol):
 
 
 class LlamaCppRunner(SlotRunner):
-    """It has a context while it has rows. One that has become too small is replaced, and its rows are read again."""
+    """It has a context while it has rows. One that has become too small is replaced, and its rows are read again.
+
+    If there is no memory for a larger one, the present one stays for this batch, and rows wait for room in it.
+    """
 
     def __init__(self, engine: ContextSource) -> None:
         super().__init__(engine.context_limit)
         self._engine, self._size = engine, 1
         self._context: Context | None = None
+        self._may_grow = True
         self._beginning: Sequence[int] = ()
         self._shortcut = Shortcut() if engine.shortcut else None
 
@@ -56,7 +65,9 @@ class LlamaCppRunner(SlotRunner):
         self._size = min(max(size, 1), _MOST_SLOTS)
 
     def holds(self, rows: Sequence[Row]) -> bool:
-        return len(rows) <= self._size and _tokens(rows) <= self._engine.most_cells
+        if len(rows) > self._size or _tokens(rows) > self._engine.most_cells:
+            return False
+        return self._may_grow or self._fits(rows)
 
     def share(self, beginning: Sequence[int]) -> None:
         self._beginning = beginning
@@ -84,12 +95,16 @@ class LlamaCppRunner(SlotRunner):
         return self._engine.call(self._advance) if self.rows else {}
 
     def _advance(self) -> dict[Row, int]:
-        context, tokens = self._make_room(), dict[Row, int]()
+        if not (context := self._make_room()):
+            return {}
+        tokens: dict[Row, int] = {}
         self._read_beginning(context)
         self._undo(context, [row for row in self.rows if row.stale is not None])
-        for chunk in chunks(unread(self.rows), context.chunk_tokens):
+        for chunk in chunks(unread(self.rows, self.prompt_tokens), context.chunk_tokens):
             for row, at in self._read(context, chunk):
                 row.observe(logits := context.logits(at))
+                if (forbidden := row.forbidden(len(logits))) is not None:
+                    logits[forbidden] = -np.inf  # llama.cpp's samplers read the same memory
                 if row.job.sampling and not row.sampler:
                     row.sampler = _Sampler(row.job.sampling, len(logits), row.job.max_new_tokens)
                 tokens[row] = row.sampler.draw(context, at) if row.sampler else int(logits.argmax())
@@ -103,19 +118,46 @@ class LlamaCppRunner(SlotRunner):
         row.fed = self._context.truncate(row.slot, length) if self._context else 0
         self.held[row.slot] = self.held.get(row.slot, ())[: row.fed]
 
-    def _make_room(self) -> Context:
-        context, needed = self._context, _tokens(self.rows)
-        watched = any(row.track for row in self.rows)
-        if not context or needed > context.cells or (watched and not context.watched):
-            expected = sum(len(row.ids) + min(row.job.max_new_tokens, _EXPECTED_TOKENS) for row in self.rows)
-            cells = max(1 << (expected - 1).bit_length(), context.cells if context else _LEAST_CELLS)
-            if context:
-                watched = watched or context.watched
-                context.free()
-            self._take(None)
-            for row in self.rows:
-                row.fed, row.stale = 0, None
-            self._take(context := self._engine.make_context(self._size, cells, watched))
+    def _fits(self, rows: Sequence[Row]) -> bool:
+        if not (context := self._context):
+            return False
+        return _tokens(rows) <= context.cells and (context.watched or not any(row.track for row in rows))
+
+    def _grow(self) -> None:
+        """The old context is given up only for a new one, or when a single row is left that does not fit in it."""
+        old = self._context
+        watched = any(row.track for row in self.rows) or bool(old and old.watched)
+        expected = sum(len(row.ids) + min(row.job.max_new_tokens, _EXPECTED_TOKENS) for row in self.rows)
+        try:
+            cells = max(1 << (expected - 1).bit_length(), old.cells if old else _LEAST_CELLS)
+            self._replace(self._engine.make_context(self._size, cells, watched))
+        except Exhausted as error:
+            if self._may_grow:
+                _log.warning("warning: answers wait for room from now on, since %s", error)
+            self._may_grow = False
+            if len(self.rows) == 1:
+                self._replace(None)
+                try:
+                    least = _EXPECTED_TOKENS * (len(self.rows[0].ids) // _EXPECTED_TOKENS + 1)
+                    self._replace(self._engine.make_context(self._size, least, watched))
+                except Exhausted:
+                    self.release(self.rows[0])
+                    raise
+
+    def _replace(self, context: Context | None) -> None:
+        if self._context:
+            self._context.free()
+        for row in self.rows:
+            row.fed, row.stale = 0, None
+        self._take(context)
+
+    def _make_room(self) -> Context | None:
+        """None if some rows must wait first."""
+        if not self._fits(self.rows):
+            self._grow()
+        if not (context := self._context) or not self._fits(self.rows):
+            return None
+        needed = _tokens(self.rows)
         spare = [slot for slot, ids in self.held.items() if ids and slot >= len(self.rows)]
         if needed + sum(len(self.held[slot]) for slot in spare) > context.cells:
             for slot in spare:
@@ -168,16 +210,19 @@ class LlamaCppRunner(SlotRunner):
         outputs = sorted({at for _, at in finished}.union(current.rows_read(depth - 1)))
         blocks = {output_name(block): block for block in current.blocks}
 
-        def edit(node: int) -> None:
-            block, states = blocks[ggml.name_of(node)], ggml.read(node, width)
+        def correct(block: int, states: Floats) -> None:
+            """In place, as numpy's Arrays add."""
             if len(states) == ends[-1]:
-                ggml.write(node, current.edit(block, states))
+                current.edit(block, states)
             elif block == depth - 1 and len(states) == len(outputs):
                 whole = np.zeros((ends[-1], width), np.float32)
                 whole[outputs] = states
-                ggml.write(node, current.edit(block, whole)[outputs])
+                states[:] = current.edit(block, whole)[outputs]
             else:
                 raise RlcError(f"block {block} puts out {len(states)} states for {ends[-1]} tokens")
+
+        def edit(node: int) -> None:
+            ggml.edit(node, width, partial(correct, blocks[ggml.name_of(node)]))
 
         watch = Watch(edit)
         watch.before = dict.fromkeys(blocks, bool)

@@ -48,6 +48,12 @@ class GgufTokenizer:
         text = b"".join(self._piece(token, not skip_special_tokens) for token in ids).decode(errors="replace")
         return text.removeprefix(" ") if self._opens_with_space else text
 
+    def grammar_vocabulary(self, stop_ids: list[int] | None) -> Any:
+        """For constrained decoding."""
+        from llguidance.llamacpp import lltokenizer_from_vocab
+
+        return lltokenizer_from_vocab(self._weights.vocabulary, eos_token=stop_ids)
+
     def get_chat_template(self, tools: object = None) -> str:
         return str(self._templates["tool_use" if tools and "tool_use" in self._templates else "default"])
 

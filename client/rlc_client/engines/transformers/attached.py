@@ -27,6 +27,7 @@ from rlc_client.method.decoder import Decoder
 from rlc_client.method.jobs import Job, Outcome
 from rlc_client.method.request_state import RequestState, look_up_waiting
 from rlc_client.method.steps import Answer
+from rlc_client.method.streaming import whole_characters
 from rlc_proto.errors import InvalidInput
 from rlc_proto.retrieval import Lookup
 
@@ -146,7 +147,8 @@ class Attachment:
         codec = self._decoder.codec
         ids = row[: next((at + 1 for at, token in enumerate(row) if token in codec.stop_ids), None)]
         steps = [step_of(codec.decode(step), step, found) for step in codec.split(ids)]
-        return Answer(codec.decode(ids), ids, steps, cut_off=ids[-1] not in codec.stop_ids)
+        text, cut_off = codec.decode(ids), ids[-1] not in codec.stop_ids
+        return Answer(whole_characters(text) if cut_off else text, ids, steps, cut_off)
 
     def _loop(
         self,

@@ -72,16 +72,18 @@ class TorchRunner(SlotRunner):
 
     def advance(self) -> dict[Row, int]:
         logits = self.next_logits()
-        tokens = logits.argmax(dim=-1)
-        for row in self.rows:
-            if row.job.observe:
-                row.observe(logits[row.slot])
+        tokens, rows = logits.argmax(dim=-1), [row for row in self.rows if row.fed == len(row.ids)]
+        for at, row in enumerate(rows):
+            if not (row.job.observe or row.job.constraint or row.job.sampling):
+                continue
+            row.observe(scores := logits[at])
+            if (forbidden := row.forbidden(len(scores))) is not None:
+                scores = scores.masked_fill(torch.from_numpy(forbidden).to(scores.device), -torch.inf)
+                tokens[at] = scores.argmax()
             if sampling := row.job.sampling:
                 row.sampler = row.sampler or drawing.generator(sampling, logits.device)
-                tokens[row.slot] = drawing.draw(
-                    sampling, logits[row.slot], row.ids[len(row.job.context) :], row.sampler
-                )
-        return dict(zip(self.rows, tokens.tolist(), strict=True))
+                tokens[at] = drawing.draw(sampling, scores, row.ids[len(row.job.context) :], row.sampler)
+        return dict(zip(rows, tokens.tolist(), strict=True))
 
     @torch.no_grad()
     def next_logits(self) -> Tensor:
@@ -98,7 +100,7 @@ class TorchRunner(SlotRunner):
         return ([piece] for piece in pieces)
 
     def _read_all(self, calls: Sequence[Sequence[Piece]]) -> Tensor:
-        """The logits of every row, in the order of their slots."""
+        """The logits of every row that this reads to its end, in the order of their slots."""
         parts = [self._read(call) for call in calls]
         logits = torch.cat(parts) if len(parts) > 1 else parts[0]
         slots = [piece.row.slot for call in calls for piece in call if piece.last]
@@ -121,7 +123,8 @@ class TorchRunner(SlotRunner):
         current.check()
         for row, start, length in pieces:
             row.fed = start + length
-        return logits if pieces[-1].last else logits[:-1]
+        ended = [at for at, piece in enumerate(pieces) if piece.last]
+        return logits if len(ended) == len(pieces) else logits[ended]
 
 
 class PackedRunner(TorchRunner):
@@ -169,9 +172,10 @@ class PackedRunner(TorchRunner):
             row.fed, row.stale, self.held[row.slot] = 0, None, ()
         with self._no_gradients():
             self._undo([row for row in self.rows if row.stale is not None])
-            logits = self._read_all(list(self._calls(unread(self.rows))))
+            whole = any(row.fed < self.anatomy.long_beyond < len(row.ids) for row in self.rows)
+            logits = self._read_all(list(self._calls(unread(self.rows, math.inf if whole else self.prompt_tokens))))
         for row in self.rows:
-            if len(row.ids) <= self.anatomy.long_beyond:
+            if row.fed == len(row.ids) <= self.anatomy.long_beyond:
                 self.hold(row)
         return logits
 

@@ -101,6 +101,9 @@ class VllmRunner(Runner):
             return {}, []
         observed = [name for name in scheduled.num_scheduled_tokens if rows[name].job.observe]
         logits = dict(zip(observed, engine.call("rlc_logits", observed), strict=True)) if observed else {}
+        masks = {name: rows[name].forbidden() for name in scheduled.num_scheduled_tokens if rows[name].job.constraint}
+        if masks:
+            engine.call("rlc_forbid", masks)
         output = output or engine.core.model_executor.sample_tokens(None)
         sampled = {rows[name]: ids for name, ids in zip(output.req_ids, output.sampled_token_ids, strict=True) if ids}
         again: dict[Row, int] = {}

@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from vllm.forward_context import get_forward_context
 from vllm.platforms import current_platform
 
@@ -62,6 +64,17 @@ class Worker(_Stock):  # type: ignore[misc]
         """Between a forward call and its sampling."""
         rows = [self.model_runner.input_batch.req_id_to_index[request] for request in requests]
         return self.model_runner.execute_model_state.logits[rows].float().cpu().numpy() if not self.rank else None
+
+    def rlc_forbid(self, masks: Mapping[str, NDArray[np.bool_]]) -> None:
+        """Between a forward call and its sampling: rules out these tokens, and any that the tokenizer lacks."""
+        logits = self.model_runner.execute_model_state.logits
+        with torch.inference_mode():
+            for request, forbidden in masks.items() if logits is not None else ():
+                scores = logits[self.model_runner.input_batch.req_id_to_index[request]]
+                scores[: len(forbidden)].masked_fill_(
+                    torch.tensor(forbidden[: len(scores)]).to(scores.device), -torch.inf
+                )
+                scores[len(forbidden) :] = -torch.inf
 
     def execute_model(self, scheduler_output: Any) -> Any:
         for request in scheduler_output.finished_req_ids:
