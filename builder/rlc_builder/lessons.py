@@ -12,9 +12,10 @@ from torch import Tensor
 
 from rlc_builder.workshop import Workshop
 from rlc_client.encoders import encode
-from rlc_client.method.steps import Codec, Message
+from rlc_client.method.steps import Codec, Message, Question
+from rlc_client.method.tool_calls import read_reply
 from rlc_evaluator.journal import digest
-from rlc_evaluator.problems import Problem, same_text
+from rlc_evaluator.problems import Problem, problem_in
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
@@ -29,57 +30,67 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Lesson:
-    """`repairs` holds the evidence of the steps that a teacher corrected, by the text before each."""
+    """`repairs` holds the evidence of the steps that a teacher corrected, by the text before each.
+
+    A fix with a `scope` holds only in its own conversation.
+    """
 
     problem: Problem
     text: str
     repairs: Mapping[str, Evidence] = field(default_factory=dict)
+    scope: str = ""
 
 
 def lessons_in(evidence: Iterable[Evidence]) -> list[Lesson]:
     """The trajectories that a bank's entries came from."""
-    repairs: dict[tuple[str, str, str], dict[str, Evidence]] = {}
+    repairs: dict[tuple[Problem, str], dict[str, Evidence]] = {}
     for item in evidence:
         if item.problem and item.corrected_step:
-            text = item.prefix + item.corrected_step + item.continuation
-            repairs.setdefault((item.problem, item.answer, text), {})[item.prefix] = item
-    return [Lesson(Problem(question, answer), text, found) for (question, answer, text), found in repairs.items()]
+            # The steps spell a call as one model does, and the gold as any model can take it.
+            text = item.answer if read_reply(item.answer)[1] else item.prefix + item.corrected_step + item.continuation
+            repairs.setdefault((problem_in(item), text), {})[item.prefix] = item
+    return [Lesson(problem, text, found) for (problem, text), found in repairs.items()]
 
 
 def unknown_to(bank: Contents, problems: Iterable[Problem]) -> list[Problem]:
     """Those of the problems that are not in the bank's evidence."""
-    known = {same_question(item.problem) for item in bank.entries.evidence}
-    return [problem for problem in problems if same_question(problem.question) not in known]
+    known = {same_question(problem_in(item).transcript) for item in bank.entries.evidence}
+    prompt = bank.manifest.system_prompt or ""
+    return [
+        problem
+        for problem in problems
+        if known.isdisjoint(same_question(each.transcript) for each in (problem, problem.without_system(prompt)))
+    ]
 
 
 def without(bank: Contents, problems: Iterable[Problem]) -> Contents:
     """The bank less the entries that came from these problems, so that it can be tried on them fairly."""
-    left_out = {same_text(problem.question) for problem in problems}
-    rows = [row for row, item in enumerate(bank.entries.evidence) if same_text(item.problem) not in left_out]
+    left_out = {problem.key for problem in problems}
+    rows = [row for row, item in enumerate(bank.entries.evidence) if problem_in(item).key not in left_out]
     return bank.derive(bank.entries.take(rows), {})
 
 
 def count_problems(lessons: Iterable[Lesson]) -> int:
-    return len({same_text(lesson.problem.question) for lesson in lessons})
+    return len({lesson.problem.key for lesson in lessons})
 
 
 def problem_numbers(lessons: Iterable[Lesson]) -> list[int]:
     """One for each lesson, counted from 0. Copies of a question have the same."""
     numbers: dict[str, int] = {}
-    return [numbers.setdefault(same_text(lesson.problem.question), len(numbers)) for lesson in lessons]
+    return [numbers.setdefault(lesson.problem.key, len(numbers)) for lesson in lessons]
 
 
 def carve(lessons: Sequence[Lesson], share: float = 0.15, most: int = 256) -> tuple[list[Lesson], list[Lesson]]:
     """(training, validation), the same every time. Copies of a question stay on one side."""
-    questions = sorted({same_text(lesson.problem.question) for lesson in lessons})
+    questions = sorted({lesson.problem.key for lesson in lessons})
     if len(questions) < LEAST_PROBLEMS:
         raise InvalidInput(
             f"there are lessons for {len(questions)} different problems; fitting and validating "
             f"take at least {LEAST_PROBLEMS}, and a few hundred to help"
         )
     held = set(random.Random(0).sample(questions, min(most, max(2, round(share * len(questions))))))
-    training = [lesson for lesson in lessons if same_text(lesson.problem.question) not in held]
-    return training, [lesson for lesson in lessons if same_text(lesson.problem.question) in held]
+    training = [lesson for lesson in lessons if lesson.problem.key not in held]
+    return training, [lesson for lesson in lessons if lesson.problem.key in held]
 
 
 @dataclass(frozen=True)
@@ -93,10 +104,11 @@ class Frame:
         texts = [*(text for exchange in self.exchanges for text in exchange), question]
         return [{"role": "assistant" if at % 2 else "user", "content": text} for at, text in enumerate(texts)]
 
-    def prompt(self, codec: Codec, question: str) -> tuple[list[int], tuple[int, int]]:
-        """Its tokens, and where among them the question is."""
-        ids = codec.prompt(self.messages(question), self.system_prompt)
-        return ids, codec.question_at(ids, self.messages(question), self.system_prompt).tokens
+    def prompt(self, codec: Codec, question: Question) -> tuple[list[int], tuple[int, int]]:
+        """Its tokens, and where among them the newest turn is. A conversation keeps its own turns, and gets no more."""
+        asked = self.messages(question) if isinstance(question, str) else question
+        ids = codec.prompt(asked, self.system_prompt)
+        return ids, codec.question_at(ids, asked, self.system_prompt).tokens
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +146,17 @@ class Reader:
         self.shop = shop
 
     def tokenize(self, lessons: Sequence[Lesson], frames: Sequence[Frame] = ()) -> list[Reading]:
-        """Of those that fit in the model's context: each in its frame if it can be, or else alone."""
+        """Of those that fit in the model's context: each in its frame if it can be, or else alone.
+
+        A lesson that is a conversation is read just as a host will see it, unless all it adds is the bank's own prompt.
+        """
         codec, limit, readings = self.shop.decoder.codec, self.shop.decoder.context_limit, []
         for number, lesson in enumerate(lessons):
             answer = codec.turn(lesson.text)
-            for frame in (*frames[number : number + 1], Frame(self.shop.system_prompt)):
-                prompt, question = frame.prompt(codec, lesson.problem.question)
+            asked = lesson.problem.without_system(self.shop.system_prompt).asked
+            varied = frames[number : number + 1] if isinstance(asked, str) else ()
+            for frame in (*varied, Frame(self.shop.system_prompt)):
+                prompt, question = frame.prompt(codec, asked)
                 if len(prompt) + len(answer) <= limit:
                     steps = step_bounds(len(prompt), codec.split(answer))
                     readings.append(Reading(lesson, [*prompt, *answer], steps, question))
@@ -256,8 +273,7 @@ class Reader:
             repair = lesson.repairs.get(prefix) or Evidence()
             found.append(
                 repair.replace(
-                    problem=lesson.problem.question,
-                    answer=lesson.problem.answer,
+                    **lesson.problem.as_evidence(),
                     prefix=prefix,
                     corrected_step=through[len(prefix) :],
                     continuation=decode(reading.ids[first:])[len(through) :],

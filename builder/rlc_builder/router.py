@@ -77,7 +77,7 @@ class Trained:
 
 def label(shop: Workshop, contents: Contents, problems: Sequence[Problem]) -> Labels:
     """Problems that the bank came from are solved in folds, each without its own entries, as new ones would be."""
-    distinct = list({same_question(problem.question): problem for problem in problems}.values())
+    distinct = list({same_question(problem.transcript): problem for problem in problems}.values())
     new = dict.fromkeys(unknown_to(contents, distinct))
     own = [problem for problem in distinct if problem not in new]
     folds = [list(new), *(own[n::_FOLDS] for n in range(_FOLDS))]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from rlc_client.method.conversation import tools_of
 from rlc_client.method.tool_calls import read_reply
 from rlc_evaluator.answers.code import is_code
 from rlc_evaluator.answers.kinds import is_json, kind_of_answer
@@ -131,6 +132,10 @@ class Task:
         form = "words" if form == "token" and gold[:1].isalpha() and "label" in self.kinds else form  # as P2 or L10
         others = [kind for kind in self.kinds if kind != "tool"] or self.kinds
         return next((kind for kind in _fitting(form) if kind in others), others[0])
+
+    def skill_of(self, problem: Problem) -> str:
+        """The kind of skill that learns it. Where tools are offered, one skill learns when to call and when not to."""
+        return "tool" if tools_of(problem.asked) else self.kind_of(problem.answer)
 
     def prompt(self, problems: Sequence[Problem]) -> str | None:
         """The system prompt. None for problems that are reasoned out: a host's default asks for steps and a box."""

@@ -62,7 +62,7 @@ class ApiTeacher:
     def advise(self, consultations: Sequence[Consultation]) -> list[Guidance | None]:
         prompts = [
             _ADVISE.format(
-                question=each.problem.question,
+                question=each.problem.transcript,
                 prefix=each.prefix.strip() or "none",
                 candidate=each.candidate.strip(),
                 earlier="\n\n".join(map(str, each.earlier)) or "none",
@@ -74,7 +74,7 @@ class ApiTeacher:
         return advice
 
     def solve(self, problems: Sequence[Problem]) -> list[str | None]:
-        replies = self.chat.complete([_SOLVE.format(question=problem.question) for problem in problems])
+        replies = self.chat.complete([_SOLVE.format(question=problem.transcript) for problem in problems])
         solutions = [reply.text or None for reply in replies]
         self.chat.spending.unusable += solutions.count(None)
         return solutions

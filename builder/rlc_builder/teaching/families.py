@@ -41,7 +41,7 @@ def find_families(around: Surroundings, lessons: Sequence[Lesson], keys: Tensor,
     """Those that hold one of the first `new` lessons. `keys` is [lessons, width]."""
     forms, families = [form_of(lesson, task) for lesson in lessons], []
     for form in dict.fromkeys(forms[:new]):
-        left = [at for at, own in enumerate(forms) if own == form]
+        left = [at for at, own in enumerate(forms) if own == form and not lessons[at].scope]
         while family := _tightest(around, lessons, keys, left):
             left = [at for at in left if at not in family.members]
             families += [family] * (min(family.members) < new)

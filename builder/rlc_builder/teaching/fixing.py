@@ -13,12 +13,13 @@ from rlc_builder.teachers import Teacher
 from rlc_builder.teaching.edits import fix_rows, graft, questions_of, rows_of, select, taught_part
 from rlc_builder.teaching.entries import Drafts
 from rlc_builder.teaching.families import Family, family_of, find_families
+from rlc_builder.teaching.scopes import with_scopes
 from rlc_builder.team import Team
 from rlc_builder.workshop import Workshop
 from rlc_client import Corrector, LocalBank
 from rlc_client.method.probe import check_fit
 from rlc_client.method.steps import choose_system_prompt
-from rlc_evaluator.problems import Problem
+from rlc_evaluator.problems import Problem, problem_in
 from rlc_evaluator.runs import Attempt, corrector_arm
 from rlc_evaluator.tasks import REASONED, Task
 from rlc_proto.contents import Contents
@@ -42,9 +43,11 @@ def fix(shop: Workshop, bank: Contents, problems: Sequence[Problem], teacher: Te
     before = _attempts(shop, bank, problems, "Solving")
     right = {each.problem: each.answer.text for each in before if each.grade.correct}
     wrong = [problem for problem in problems if problem not in right]
-    lessons = _lessons(shop, wrong, right, teacher)
+    lessons = with_scopes(_lessons(shop, wrong, right, teacher), bank.manifest.system_prompt)
     causes = {lesson.problem: cause for lesson in lessons if (cause := _flaw(shop, lesson))}
     lessons = [lesson for lesson in lessons if lesson.problem not in causes]
+    if bound := sum(bool(lesson.scope) and lesson.problem not in right for lesson in lessons):
+        _log.info("%d fixes depend on what came before their newest turn, and hold in that conversation alone", bound)
     if not (count := sum(lesson.problem not in right for lesson in lessons)):
         return Outcome(None, [], list(right), {problem: causes[problem] for problem in wrong})
 
@@ -62,7 +65,8 @@ def fix(shop: Workshop, bank: Contents, problems: Sequence[Problem], teacher: Te
         failed = {p: each for p, each in failed.items() if p not in {a.problem for a in again if a.grade.correct}}
 
     fixed = [problem for problem in wrong if problem not in failed]
-    useless = rows_of(taught, (each.question for each in failed)) & fix_rows(taught)
+    gone = {dataclasses.replace(problem, solution="") for problem in failed}
+    useless = np.array([problem_in(item) in gone for item in taught.entries.evidence], bool)
     unfixed = {p: causes.get(p, f"it still answers {each.answer.text[-80:]!r}") for p, each in failed.items()}
     if not fixed:
         return Outcome(None, [], list(right), {problem: unfixed[problem] for problem in wrong})
@@ -72,12 +76,15 @@ def fix(shop: Workshop, bank: Contents, problems: Sequence[Problem], teacher: Te
 def teach_again(shop: Workshop, bank: Contents, parent: Contents) -> Contents:
     """`bank`, with entries made anew for all that `parent` was taught. Each rank does the whole of it."""
     shop, old = dataclasses.replace(shop, team=Team()), taught_part(parent)
-    lessons = lessons_in(old.entries.evidence)
+    lessons = with_scopes(lessons_in(old.entries.evidence), bank.manifest.system_prompt)
     if not lessons:
         raise InvalidInput(f"what {parent.manifest.address} was taught has no evidence; import an export that has it")
     if long := [each.problem.question for each in lessons if not _fits(shop, each)]:
         raise InvalidInput(f"a taught problem does not fit in this model's context; `rlc forget` it: {long[0]:.80}")
-    drafts, places = Drafts(shop, bank), {same_question(each.problem.question): n for n, each in enumerate(lessons)}
+    drafts, places = (
+        Drafts(shop, bank),
+        {same_question(each.problem.question): n for n, each in enumerate(lessons) if not each.scope},
+    )
     drafts.add(lessons)
     patterns = (map(same_question, questions_of(item)) for item in old.entries.evidence if not item.problem)
     groups = ([places[text] for text in texts if text in places] for texts in patterns)
@@ -127,7 +134,7 @@ def _flaw(shop: Workshop, lesson: Lesson) -> str:
 
 def _fits(shop: Workshop, lesson: Lesson) -> bool:
     codec = shop.decoder.codec
-    prompt = codec.prompt(lesson.problem.question, shop.system_prompt)
+    prompt = codec.prompt(lesson.problem.asked, shop.system_prompt)
     return len(prompt) + len(codec.encode(lesson.text)) < shop.decoder.context_limit
 
 
@@ -137,7 +144,7 @@ def _families(shop: Workshop, bank: Contents, drafts: Drafts, wrong: int) -> lis
     taken = [question for item in evidence if not item.problem for question in questions_of(item)]
     free = fix_rows(bank) & ~rows_of(bank, [*taken, *(each.problem.question for each in drafts.lessons)])
     earlier = {row: lesson for row in np.flatnonzero(free).tolist() for lesson in lessons_in([evidence[row]])}
-    lessons = [*drafts.lessons, *earlier.values()]
+    lessons = [*drafts.lessons, *with_scopes([*earlier.values()], bank.manifest.system_prompt)]
     keys = torch.cat([drafts.keys, torch.from_numpy(bank.entries.keys[list(earlier)])])
     families = find_families(drafts.around, lessons, keys, shop.task, wrong)
     joined = sorted(n for family in families for n in family.members if n >= count)

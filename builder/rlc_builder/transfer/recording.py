@@ -10,11 +10,11 @@ from pydantic import Field
 
 from rlc_builder.lessons import Lesson, Reader
 from rlc_builder.workshop import Workshop
-from rlc_evaluator.problems import Problem
+from rlc_evaluator.problems import problem_in
 from rlc_evaluator.progress import progress
 from rlc_proto import tensorfile
 from rlc_proto.errors import InvalidInput, RlcError
-from rlc_proto.manifest import Manifest, Record
+from rlc_proto.manifest import Evidence, Manifest, Record
 from rlc_proto.vectors import Floats
 
 FORMAT = "rlc-states"
@@ -28,6 +28,8 @@ class _Header(Record):
 
 class _Texts(Record):
     texts: list[tuple[str, str]]
+    conversations: dict[int, str] = Field(default_factory=dict)
+    """Of the texts that have one, by their numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +48,23 @@ class Recording:
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         (states, encoded), text = tensorfile.decode(FORMAT, data, ("states", "texts"))
-        header, texts = _Header.from_json(text), _Texts.from_json(encoded.tobytes()).texts
+        header, stored = _Header.from_json(text), _Texts.from_json(encoded.tobytes())
+        texts, chats = stored.texts, stored.conversations
         shape = sum(header.steps), 2, header.manifest.width
         if states.shape != shape or len(texts) != len(header.steps) or header.own > len(texts):
             raise InvalidInput(f"its {len(texts)} texts and states {list(states.shape)} don't match its header")
-        lessons = [Lesson(Problem(question, ""), answer) for question, answer in texts]
+        lessons = [
+            Lesson(problem_in(Evidence(problem=question, conversation=chats.get(number, ""))), answer)
+            for number, (question, answer) in enumerate(texts)
+        ]
         parts = np.split(states.astype(np.float32, copy=False), np.cumsum(header.steps)[:-1])
         return cls(header.manifest, lessons, header.own, parts)
 
     def to_bytes(self) -> bytes:
         header = _Header(manifest=self.manifest, own=self.own, steps=[len(each) for each in self.states])
-        texts = _Texts(texts=[(text.problem.question, text.text) for text in self.texts]).model_dump_json()
+        chats = {n: chat.json for n, text in enumerate(self.texts) if (chat := text.problem.conversation)}
+        pairs = [(text.problem.question, text.text) for text in self.texts]
+        texts = _Texts(texts=pairs, conversations=chats).model_dump_json(exclude_defaults=True)
         tensors: dict[str, Any] = {
             "states": np.concatenate(self.states),
             "texts": np.frombuffer(texts.encode(), np.uint8),

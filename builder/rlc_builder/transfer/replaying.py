@@ -13,7 +13,7 @@ from rlc_builder.recipes.paper.guiding import guidance_of, guided_context
 from rlc_builder.recipes.stepwise.values import find_centre, nearest
 from rlc_builder.workshop import Workshop
 from rlc_client.method.steps import Codec
-from rlc_evaluator.problems import same_text
+from rlc_evaluator.problems import problem_in
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
@@ -85,14 +85,14 @@ def _step_tokens(codec: Codec, prefix: str, step: str) -> list[int]:
 
 
 def _question_span(shop: Workshop, item: Evidence) -> _Span:
-    ids, question = Frame(shop.system_prompt).prompt(shop.decoder.codec, item.problem)
+    ids, question = Frame(shop.system_prompt).prompt(shop.decoder.codec, problem_in(item).asked)
     return _Span(tuple(ids), *question)
 
 
 def _key_span(shop: Workshop, item: Evidence, step: Sequence[int]) -> _Span:
     codec = shop.decoder.codec
     prefix = _written(codec, item.prefix)
-    context = (*codec.prompt(item.problem, shop.system_prompt), *prefix)
+    context = (*codec.prompt(problem_in(item).asked, shop.system_prompt), *prefix)
     return _Span((*context, *step), len(context) - (len(codec.split(prefix)[-1]) if prefix else 1), len(context))
 
 
@@ -101,7 +101,7 @@ def _entry_spans(shop: Workshop, item: Evidence) -> list[_Span]:
     codec = shop.decoder.codec
     key = _key_span(shop, item, _step_tokens(codec, item.prefix, item.bad_step))
     corrected = (*key.ids[: key.end], *_step_tokens(codec, item.prefix, item.corrected_step))
-    guided = tuple(guided_context(shop, item.problem, _written(codec, item.prefix), item.guidance))
+    guided = tuple(guided_context(shop, problem_in(item).asked, _written(codec, item.prefix), item.guidance))
     return [
         key,
         _Span(key.ids, key.end - 1, key.end),
@@ -132,7 +132,7 @@ def _means(shop: Workshop, groups: Sequence[Sequence[_Span]], layer: int, label:
 
 def _nearest_other(entries: Entries, centre: Floats | None) -> Floats:
     """Each key's best cosine with a key of another problem. Empty if there is only one problem."""
-    _, owners = np.unique([hash(same_text(item.problem)) for item in entries.evidence], return_inverse=True)
+    _, owners = np.unique([hash(problem_in(item).key) for item in entries.evidence], return_inverse=True)
     unit = torch.from_numpy(directions(entries.keys, centre)).float()
     cosines = nearest(unit, unit, 1, torch.from_numpy(owners))[0][:, 0]
     return cosines[cosines.isfinite()].numpy()

@@ -7,10 +7,9 @@ from rlc_builder.lessons import Lesson, lessons_in
 from rlc_builder.recipes.abstention import ANSWER_TOKENS, everyday_prompts
 from rlc_builder.workshop import Workshop
 from rlc_client.method.decoder import Job
-from rlc_evaluator.problems import Problem
+from rlc_evaluator.problems import Problem, problem_in
 from rlc_evaluator.progress import progress
 from rlc_evaluator.runs import corrector_arm
-from rlc_evaluator.tasks import REASONED
 from rlc_proto.contents import Contents
 
 _MOST_OF_THE_EVIDENCE = 2048
@@ -19,7 +18,7 @@ _MOST_OF_THE_EVIDENCE = 2048
 def answered(shop: Workshop, problems: Sequence[Problem]) -> list[Lesson]:
     """Each with its wanted text or, if that takes a solution and it has none, with the plain model's answer."""
     task = shop.task
-    bare = [problem for problem in problems if not problem.solution and task.kind_of(problem.answer) in REASONED]
+    bare = [problem for problem in problems if not problem.solution and task.works_out(problem)]
     arm = corrector_arm("native", shop.corrector(None))
     texts = shop.team.map(lambda share: [each.answer.text for each in shop.runner.run(arm, share)], bare)
     written = dict(zip(bare, texts, strict=True))
@@ -31,7 +30,7 @@ def answered(shop: Workshop, problems: Sequence[Problem]) -> list[Lesson]:
 def evidence_texts(bank: Contents) -> list[Lesson]:
     """Its trajectories, and the steps that they replaced: a result vector is a difference between the two."""
     evidence = bank.entries.evidence
-    bad = [Lesson(Problem(e.problem, e.answer), e.prefix + e.bad_step) for e in evidence if e.problem and e.bad_step]
+    bad = [Lesson(problem_in(e), e.prefix + e.bad_step) for e in evidence if e.problem and e.bad_step]
     texts = [*lessons_in(evidence), *bad]
     return random.Random(0).sample(texts, _MOST_OF_THE_EVIDENCE) if len(texts) > _MOST_OF_THE_EVIDENCE else texts
 

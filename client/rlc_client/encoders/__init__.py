@@ -2,15 +2,24 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from rlc_client.method.conversation import RESULT_OF
 from rlc_proto.errors import MissingExtra
 from rlc_proto.manifest import Encoder
 from rlc_proto.vectors import Floats
 
 
 def encode(encoder: Encoder, texts: Sequence[str]) -> Floats:
-    """[texts, the encoder's width]. Its files are fetched and loaded on first use."""
+    """[texts, the encoder's width]. Its files are fetched and loaded on first use.
+
+    A tool's result gets its vector in reverse order. Results are then as near each other as before, but none is near a
+    user's turn. Otherwise "Sunny in Oslo" would find the entry for "Weather in Oslo?", and repeat the call.
+    """
     try:
         from rlc_client.encoders.loading import load_encoder
     except ModuleNotFoundError as error:
         raise MissingExtra("encoding text for a bank of format 3", "encoder", error.name) from None
-    return load_encoder(encoder).encode(texts)
+    vectors = load_encoder(encoder).encode(texts)
+    results = np.array([text.startswith(RESULT_OF) for text in texts], bool)
+    return np.where(results[:, None], vectors[:, ::-1], vectors)

@@ -11,6 +11,7 @@ import numpy as np
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.jobs import Job
+from rlc_client.method.steps import Question
 from rlc_evaluator.baselines.watching import Seen, Watcher
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import Problem
@@ -42,12 +43,12 @@ class Calibration:
     def decoder(self) -> Decoder:
         return self.plain.decoder
 
-    def prompt(self, question: str) -> list[int]:
+    def prompt(self, question: Question) -> list[int]:
         return self.decoder.codec.prompt(question, self.plain.system_prompt)
 
     def fitted(self, kind: type[_Fit], fit: Callable[["Calibration"], _Fit]) -> _Fit:
         """Journalled, so that a run which resumes goes on with the very same fit."""
-        questions = [problem.question for problem in self.problems]
+        questions = [problem.exact for problem in self.problems]
         native = corrector_arm("native", self.plain).identity
         key = digest("baseline", kind.__name__, native, questions, self.runner.max_new_tokens)
         if key not in self.runner.journal:
@@ -68,7 +69,7 @@ class Calibration:
     def traces(self) -> list[Trace]:
         decoder, budget = self.decoder, self.runner.max_new_tokens
         layers = sorted({int(depth * (decoder.anatomy.num_layers - 1)) for depth in _DEPTHS})
-        prompts = [self.prompt(problem.question) for problem in self.problems]
+        prompts = [self.prompt(problem.asked) for problem in self.problems]
         watchers = [Watcher(decoder.codec, budget) for _ in prompts]
         jobs = [Job(prompt, budget, observe=watcher) for prompt, watcher in zip(prompts, watchers, strict=True)]
         traces = {}

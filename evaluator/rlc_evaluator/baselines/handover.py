@@ -61,9 +61,9 @@ def handover_arm(
     decoder = plain.decoder
 
     def start(index: int, problem: Problem, max_new_tokens: int) -> _Writing:
-        prompt = decoder.codec.prompt(problem.question, plain.system_prompt)
+        prompt = decoder.codec.prompt(problem.asked, plain.system_prompt)
         budget = min(max_new_tokens, max(1, decoder.context_limit - len(prompt)))
-        return _Writing(index, problem.question, prompt, budget, decoder.codec)
+        return _Writing(index, problem.transcript, prompt, budget, decoder.codec)
 
     def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
         waiting = (start(index, problem, max_new_tokens) for index, problem in enumerate(problems))

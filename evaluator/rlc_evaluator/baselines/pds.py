@@ -50,7 +50,7 @@ def project(states: Floats, prototypes: Floats) -> Floats:
 
 def fit(calibration: Calibration) -> Prototypes:
     """A difference is the last prompt state when reasoning is asked for, less that of the bare question."""
-    decoder, questions = calibration.decoder, [problem.question for problem in calibration.problems]
+    decoder, questions = calibration.decoder, [problem.transcript for problem in calibration.problems]
     layer = decoder.anatomy.num_layers // 2
     reasoning = [calibration.prompt(_REASON.format(question=question)) for question in questions]
     neutral = [decoder.codec.prompt(question, "") for question in questions]
@@ -77,9 +77,7 @@ def pds_arm(prototypes: Prototypes, plain: Corrector, strength: float) -> Arm:
             steered.update(jobs)
             return found
 
-        jobs = [
-            Job(decoder.codec.prompt(problem.question, plain.system_prompt), max_new_tokens) for problem in problems
-        ]
+        jobs = [Job(decoder.codec.prompt(problem.asked, plain.system_prompt), max_new_tokens) for problem in problems]
         for job, answer, _ in decoder.run(jobs, Steering(prototypes.layer, lookup, strength, 0.0)):
             yield Reply(job, answer)
 

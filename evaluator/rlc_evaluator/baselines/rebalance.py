@@ -104,7 +104,7 @@ def rebalance_arm(balance: Balance, plain: Corrector, strength: float) -> Arm:
             return [Lookup(None, push(steps) if (steps := watchers[job].steps) else None) for job in jobs]
 
         jobs = [
-            Job(decoder.codec.prompt(problem.question, plain.system_prompt), max_new_tokens, observe=watcher)
+            Job(decoder.codec.prompt(problem.asked, plain.system_prompt), max_new_tokens, observe=watcher)
             for problem, watcher in zip(problems, watchers, strict=True)
         ]
         for job, answer, _ in decoder.run(jobs, Steering(balance.layer, lookup, strength, 0.0)):

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from rlc_builder.teachers import Guidance
 from rlc_builder.workshop import Workshop
+from rlc_client.method.conversation import Conversation, Question, as_messages, tools_of
 from rlc_client.method.decoder import Job, Outcome
 from rlc_proto.manifest import Manifest
 
@@ -14,16 +15,18 @@ _LAST_NOTE = "A private hint for the next step:\n{guidance}\n\n"
 
 
 class Rewrite(NamedTuple):
-    question: str
+    question: Question
     accepted: Sequence[int]
     guidance: Guidance
 
 
-def noted_prompt(shop: Workshop, question: str, guidance: Guidance | str) -> list[int]:
-    return shop.decoder.codec.prompt(_NOTE.format(question=question, guidance=guidance), shop.system_prompt)
+def noted_prompt(shop: Workshop, question: Question, guidance: Guidance | str) -> list[int]:
+    *earlier, newest = as_messages(question)
+    noted = {**newest, "content": _NOTE.format(question=newest["content"], guidance=guidance)}
+    return shop.decoder.codec.prompt(Conversation([*earlier, noted], tools_of(question)), shop.system_prompt)
 
 
-def guided_context(shop: Workshop, question: str, accepted: Sequence[int], guidance: Guidance | str) -> list[int]:
+def guided_context(shop: Workshop, question: Question, accepted: Sequence[int], guidance: Guidance | str) -> list[int]:
     if shop.guidance == "before":
         return [*noted_prompt(shop, question, guidance), *accepted]
     codec = shop.decoder.codec

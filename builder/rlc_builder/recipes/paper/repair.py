@@ -138,7 +138,7 @@ class Repairer:
             else:
                 doubt.advice.append(guidance)
                 guided.append((trajectory, doubt))
-        rewrites = [Rewrite(each.problem.question, each.accepted, doubt.advice[-1]) for each, doubt in guided]
+        rewrites = [Rewrite(each.problem.asked, each.accepted, doubt.advice[-1]) for each, doubt in guided]
         for (trajectory, doubt), outcome in zip(guided, regenerate(self._shop, rewrites, [self._layer]), strict=True):
             if outcome is None:
                 doubt.advice.pop()

@@ -7,6 +7,7 @@ from importlib.resources import files
 
 from rlc_builder.lessons import Frame, Lesson
 from rlc_builder.recipes.abstention import everyday_prompts
+from rlc_client.method.conversation import tools_of
 from rlc_client.method.steps import SYSTEM_PROMPT
 
 _FRAMES = 24
@@ -20,8 +21,13 @@ def everyday_questions() -> list[str]:
 
 
 def varied_frames(system_prompt: str, lessons: Sequence[Lesson]) -> list[Frame]:
-    """Other system prompts, and earlier turns: everyday ones, and some of the shorter lessons."""
+    """Other system prompts, and earlier turns: everyday ones, and some of the shorter lessons.
+
+    If any lesson has earlier turns of its own, none is used so: it could change what a later question means.
+    """
     known = json.loads(files(__package__).joinpath("conversations.json").read_text(encoding="utf-8"))
+    if any(len(each.problem.conversation or ()) > 2 or tools_of(each.problem.asked) for each in lessons):
+        lessons = []
     shorter = sorted(((each.problem.question, each.text) for each in lessons), key=lambda pair: len("".join(pair)))
     sources = known["exchanges"], shorter[: len(shorter) // 2 + 1] or known["exchanges"]
     prompts = [*known["system_prompts"], SYSTEM_PROMPT, system_prompt, system_prompt]

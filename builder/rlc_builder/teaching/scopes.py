@@ -1,0 +1,52 @@
+"""Decides which fixes hold only in their own conversation. "Yes" must not void an invoice in every chat."""
+
+import dataclasses
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+from rlc_builder.lessons import Lesson
+from rlc_client.method.scopes import scopes_of
+from rlc_client.method.tool_calls import read_reply
+from rlc_evaluator.problems import Problem
+from rlc_proto.questions import same_question
+
+_FEWEST_WORDS = 4
+_WORD = re.compile(r"[\u2e80-\U0010ffff]{1,2}|\w+")
+_FOLLOW_UP = re.compile(
+    r"^\W*(?:and|but|or|also|then|so|now|yes|no|ok|okay|sure|actually|what about|how about)\b"
+    r"|\b(?:it|its|that|this|these|those|they|them|their|he|him|his|she|her|same|again|instead|else|too|above)\b",
+    re.IGNORECASE,
+)
+_COMMON = frozenset(re.findall(r"\w+", "that this with from have your will what when they there about would please"))
+
+
+def with_scopes(lessons: Sequence[Lesson], bank_prompt: str | None) -> list[Lesson]:
+    """A lesson gets its conversation's scope if its newest turn leans on that, or if another answers it otherwise."""
+    answers = defaultdict[str, set[str]](set)
+    for lesson in lessons:
+        answers[same_question(lesson.problem.question)].add(same_question(lesson.problem.answer))
+
+    def scope(problem: Problem) -> str:
+        own = scopes_of(problem.asked, bank_prompt)
+        return own[0] if own and (len(answers[same_question(problem.question)]) > 1 or _leans(problem)) else ""
+
+    return [dataclasses.replace(lesson, scope=scope(lesson.problem)) for lesson in lessons]
+
+
+def _leans(problem: Problem) -> bool:
+    """A tool's result, a very short turn or a follow-up does; so does one whose answer takes words from before it."""
+    *before, newest = problem.conversation or [{}]
+    if newest.get("role") == "tool" or len(_WORD.findall(problem.question)) < _FEWEST_WORDS:
+        return True
+    text, calls = read_reply(problem.answer)
+    wanted = _words(" ".join([text, *(str(value) for call in calls for value in call.arguments.values())]))
+    given = _words(" ".join(each["content"] for each in before if each.get("role") != "assistant"))
+    earlier_turns = any(each.get("role") != "system" for each in before)
+    return bool((wanted & given) - _words(problem.question) or (earlier_turns and _FOLLOW_UP.search(problem.question)))
+
+
+def _words(text: str) -> set[str]:
+    """Those that may carry a fact: long ones, numbers, and words of other scripts."""
+    found = (word for word in _WORD.findall(text) if len(word) > 3 or not (word.isascii() and word.isalpha()))
+    return {word.casefold() for word in found} - _COMMON
