@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rlc_client import Bank, BankClient, Corrector
+from rlc_client.method.reply_format import ReplyFormat
 from rlc_client.method.routers import has_router
 from rlc_evaluator.arm_names import HANDING, RIVALS, STEERING, WrongOptions, choose_arms
 from rlc_evaluator.arms import Arms
@@ -45,6 +46,7 @@ class EvaluationOptions:
     calibration: Sequence[Problem] = ()
     calibration_limit: int = 200
     fixed: Mapping[str, float] = field(default_factory=dict)
+    reply_format: ReplyFormat = field(default_factory=ReplyFormat)
 
     def check(self, setup: ModelSetup, address: str | None) -> None:
         """Raises for what can be refused before anything is read or run."""
@@ -55,6 +57,8 @@ class EvaluationOptions:
             raise WrongOptions(
                 "--promote judges a --bank as hosts get it, so its settings and prompt can't be overridden"
             )
+        if self.promote and self.reply_format != ReplyFormat():
+            raise WrongOptions("--promote also checks taught fixes, so it takes neither --schema nor --tool-choice")
         if self.max_broken is not None and (not self.promote or self.max_broken < 0):
             raise WrongOptions("--max-broken is a condition of --promote, and is 0 or more")
         if self.against and not address:
@@ -93,6 +97,8 @@ def evaluate(
     calibration: Problems = (),
     calibration_limit: int = EvaluationOptions.calibration_limit,
     fixed: Mapping[str, float] | None = None,
+    schema: Mapping[str, Any] | None = None,
+    tool_choice: str = "auto",
     large_model: "LargeModel | None" = None,
     teacher_arm: Callable[[Corrector, ArmRunner], Arm] | None = None,
     judge: Judge | None = None,
@@ -108,6 +114,7 @@ def evaluate(
     options = EvaluationOptions(
         arms, against, promote, max_broken, settings or {}, *files, *lessons, calibration_limit, fixed or {}
     )
+    options = replace(options, reply_format=ReplyFormat.of(schema, tool_choice))
     others = OtherModels(
         (lambda _: nullcontext(large_model)) if large_model else None,
         (lambda _, corrector, runner: nullcontext(teacher_arm(corrector, runner))) if teacher_arm else None,
@@ -143,7 +150,7 @@ def run_evaluation(
 
     with ExitStack() as stack:
         judge = stack.enter_context(others.judge(names)) if others.judge else None
-        decoder = setup.load()
+        decoder = setup.load().with_reply_format(options.reply_format)
         corrector = Corrector.on(decoder, bank, use_router=False, strict=True, **overrides)
         runner = stack.enter_context(setup.running(decoder, judge))
         arms = _make_arms(stack, names, corrector, runner, found.problems, options, others)
@@ -169,6 +176,8 @@ def _arm_names(setup: ModelSetup, bank: Bank | None, options: EvaluationOptions,
     lacking = dict.fromkeys(() if options.calibration else STEERING, "--calibration PROBLEMS")
     lacking |= dict.fromkeys(() if others.large else HANDING, "--large-model MODEL")
     lacking |= {} if others.teacher_arm else {"teacher": "the keyword teacher_arm"}
+    if options.reply_format != ReplyFormat():  # these write their answers step by step, with loops of their own
+        lacking |= dict.fromkeys(("teacher", *RIVALS), "free answers, without --schema and --tool-choice")
     unsuited = ["router"] * (not routed) + ["shared-only"] * (not (bank and bank.manifest.skills))
     usual = ["bank"] * bool(bank) + ["router"] * routed
     return choose_arms(options.arms, usual, lacking, unsuited, setup.engine, bool(options.promote or options.against))

@@ -7,6 +7,7 @@ from typing import Any
 
 from rlc_client.method.conversation import Conversation
 from rlc_client.method.corrector import Corrector
+from rlc_client.method.reply_format import ReplyFormat
 from rlc_client.method.steps import Answer, Message, Question
 from rlc_evaluator.custom import CustomGrader
 from rlc_evaluator.grading import Grade, Grader, grade_as, judged
@@ -96,6 +97,8 @@ def corrector_arm(name: str, corrector: Corrector, examples: Sequence[dict[str, 
     if bank:
         manifest = bank.manifest
         identity += [manifest.content_hash, manifest.layer, corrector.settings.model_dump(), bool(corrector.router)]
+    if decoder.reply_format != ReplyFormat():
+        identity.append(repr(decoder.reply_format))  # the order of a schema's keys matters
 
     def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[ArmAnswer]:
         questions = [after_examples(examples, problem) for problem in problems]

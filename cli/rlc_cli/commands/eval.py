@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +13,7 @@ from rlc_cli.options.grading import Grading, grading_options, judge_option, judg
 from rlc_cli.options.model import Host, engine_host_options
 from rlc_cli.options.overrides import Overrides, override_options
 from rlc_cli.options.place import Place, place_options
+from rlc_cli.options.reply_format import schema_option, tool_choice_option
 from rlc_cli.options.source import Source, source_options
 from rlc_cli.options.teacher import Tutor, tutor_options
 from rlc_cli.shell import json_option, note, report
@@ -56,6 +57,8 @@ def _output_option(*names: str, help: str) -> Decorator:
     help="Promote only if it gets at most N problems wrong that TAG's holder gets right.",
 )
 @click.option("--no-cache", is_flag=True, help="Neither reuse answers nor keep them.")
+@schema_option
+@tool_choice_option
 @grading_options
 @judge_option
 @override_options
@@ -75,6 +78,8 @@ def evaluate(
     promote: str | None,
     max_broken: int | None,
     no_cache: bool,
+    schema: dict[str, Any] | None,
+    tool_choice: str,
     grading: Grading,
     judge: str | None,
     overrides: Overrides,
@@ -84,6 +89,7 @@ def evaluate(
     as_json: bool,
 ) -> None:
     """Compare a bank with the plain model and with controls. A stopped run goes on where it was."""
+    from rlc_client.method.reply_format import ReplyFormat
     from rlc_evaluator.evaluation import EvaluationOptions, run_evaluation
 
     def load() -> "Decoder":
@@ -93,6 +99,7 @@ def evaluate(
 
     setup = dataclasses.replace(host.setup(grading, cached=not no_cache), load=load)
     options = EvaluationOptions(arms, against, promote, max_broken, dataclasses.asdict(overrides), page, out)
+    options = dataclasses.replace(options, reply_format=ReplyFormat.of(schema, tool_choice))
     try:
         options.check(setup, address)
         source = grading.reading(source)

@@ -4,7 +4,7 @@ import dataclasses
 import textwrap
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,6 +12,7 @@ from rlc_cli.options.conduct import Conduct, conduct_options
 from rlc_cli.options.model import Host, engine_host_options
 from rlc_cli.options.overrides import Overrides, override_options
 from rlc_cli.options.place import Place, place_options
+from rlc_cli.options.reply_format import schema_option
 from rlc_cli.shell import json_option, report
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ _ENTRIES_A_STEP = 3
 @engine_host_options
 @click.option("--bank", "address", metavar="ADDRESS", help="Without it, the plain model answers.")
 @click.option("--explain", is_flag=True, help="Show what was retrieved before each step, and where it came from.")
+@schema_option
 @conduct_options
 @override_options
 @place_options
@@ -35,6 +37,7 @@ def solve(
     host: Host,
     address: str | None,
     explain: bool,
+    schema: dict[str, Any] | None,
     conduct: Conduct,
     overrides: Overrides,
     place: Place,
@@ -44,7 +47,7 @@ def solve(
     with ExitStack() as stack:
         bank = stack.enter_context(place.connect()).open(address, model=host.name) if address else None
         corrector = conduct.corrector(host, bank, **dataclasses.asdict(overrides))
-        (answer,) = corrector.solve([question], host.max_new_tokens)
+        (answer,) = corrector.solve([question], host.max_new_tokens, schema=schema)
         ids = sorted({number for step in answer.steps for number in step.ids[:_ENTRIES_A_STEP]})
         evidence = dict(zip(ids, bank.evidence(ids), strict=True)) if bank and explain else {}
     data = {"bank": bank and bank.address, **dataclasses.asdict(answer), "interventions": answer.interventions}

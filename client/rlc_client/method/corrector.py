@@ -224,6 +224,7 @@ class Corrector:
         return Attachment(self.decoder, self._begin).installed()
 
     def _formed(self, job: Job, question: Question, form: ReplyFormat) -> Job:
+        form = self.decoder.reply_format if form == ReplyFormat() else form
         return dataclasses.replace(job, constraint=form.constraint(self.decoder.codec, job.context, tools_of(question)))
 
     def _begin(self) -> tuple[Advisor, str]:

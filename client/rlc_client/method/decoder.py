@@ -13,6 +13,7 @@ from rlc_client.encoders import encode
 from rlc_client.method.batch import TOKENS_A_PASS, Batch
 from rlc_client.method.engine import Engine
 from rlc_client.method.jobs import Job, Outcome, Steering
+from rlc_client.method.reply_format import ReplyFormat
 from rlc_client.method.steps import Codec, Question, newest_turn
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
@@ -42,6 +43,7 @@ class Decoder:
         self.codec = Codec(model, tokenizer)
         self.packs = self.engine.packs
         self.batch_size = batch_size
+        self.reply_format = ReplyFormat()
         self.context_limit = self.engine.context_limit
 
     def with_template_args(self, args: Mapping[str, Any]) -> "Decoder":
@@ -50,6 +52,12 @@ class Decoder:
             return self
         other = copy.copy(self)
         other.codec = self.codec.with_args(joined)
+        return other
+
+    def with_reply_format(self, reply_format: ReplyFormat) -> "Decoder":
+        """The same model, whose Correctors hold their answers to this format unless a call gives another."""
+        other = copy.copy(self)
+        other.reply_format = reply_format
         return other
 
     def under(self, manifest: Manifest | None) -> "Decoder":
