@@ -23,6 +23,7 @@ _READING = {
     "Download",
     "GetVersion",
     "ListVersions",
+    "GetOutline",
     "GetEvidence",
     "GetAttachment",
     "GetTagHistory",

@@ -73,10 +73,8 @@ class Version(_InBank):
     upload_id: str
     deleted: bool = False
     share_id: str = ""
-    key_width: int = 0
-    """0 if its keys are as wide as its other vectors."""
-    family: str = ""
-    """The id of the first content in the line of versions that share points. Empty if that is its own."""
+    borrows: bool = False
+    """Whether it uses points of other contents than `content_id`."""
 
     @property
     def holder(self) -> Holder:
@@ -122,7 +120,7 @@ class Change(NamedTuple):
     """Published, replaced or deleted."""
     moves: Sequence[Move] = ()
     loan: tuple[str, Holder] | None = None
-    """A live version's manifest id, and the share that holds its content too from now on."""
+    """A live version's manifest id, and the share, or child in another bank, that holds its content too."""
     abandoned: str = ""
     """The id of a holder that is not a version, and now never will be."""
     pruned: Sequence[int] = ()

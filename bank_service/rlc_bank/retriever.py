@@ -3,35 +3,24 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rlc_bank.cache import IndexCache
 from rlc_bank.catalog import Catalog
 from rlc_bank.copies import Copies
 from rlc_bank.metrics import Metrics
 from rlc_bank.records import Version
-from rlc_bank.stores import Content
-from rlc_bank.stores.points import DIRECTION, padded_directions
-from rlc_proto.contents import Entries
+from rlc_bank.searching import StoreSearch
 from rlc_proto.errors import RlcError
 from rlc_proto.manifest import Manifest, Settings
 from rlc_proto.retrieval import (
-    SPARE_CANDIDATES,
-    TAUGHT_CANDIDATES,
     Lookup,
-    SkillIndex,
-    aggregate,
     check_numbers,
-    directions,
-    skill_directions,
 )
-from rlc_proto.skills import Metric
 from rlc_proto.vectors import Floats
 
 _RECHECK_SECONDS = 2.0
@@ -53,12 +42,12 @@ class Served:
     version: Version
     manifest: Manifest
     checked: float
+    hashes: Collection[str]
+    """Its content hash, and any that it had before text was erased from it, which changes no lookup."""
     batch: int = 1
     """How many requests its last search answered."""
-    metrics: Sequence[Metric] = ()
-    """Its skills', once it has been searched in Qdrant."""
-    taught: dict[int, tuple[NDArray[np.intp], Floats]] | None = None
-    """Likewise, each taught skill's ids and directions. Qdrant would have to pass all other entries to find so few."""
+    search: StoreSearch | None = None
+    """For as long as it is searched in Qdrant."""
 
 
 @dataclass
@@ -89,7 +78,7 @@ class Retriever:
         then: in the background while hosts keep asking for this very content, and otherwise first.
         """
         served = self._served.get(address)
-        if served and content_hash not in ("", served.version.content_hash):
+        if served and content_hash not in ("", *served.hashes):
             return None
         if served and (age := time.monotonic() - served.checked) > _RECHECK_SECONDS:
             served.checked = float("inf")
@@ -102,7 +91,8 @@ class Retriever:
         """`version` is what the store has just said of its address."""
         if not (served := self.confirm(version)):
             manifest = await asyncio.to_thread(self._catalog.manifest, version)
-            served = self._served[version.address] = Served(version, manifest, time.monotonic())
+            hashes = version.content_hash, *(await asyncio.to_thread(self._catalog.described, version)).former_hashes
+            served = self._served[version.address] = Served(version, manifest, time.monotonic(), hashes)
         return served
 
     def confirm(self, version: Version) -> Served | None:
@@ -185,72 +175,21 @@ class Retriever:
         settings = [request.settings for request in requests for _ in request.queries]
         numbers = [digest for request in requests for digest in request.numbers]
         index = await self.cache.get(served.version, served.manifest)
+        served.search = None if index else served.search
         self._metrics.searched(len(queries), cached=index is not None)
         work = served.manifest.key_width * served.manifest.entries * max(len(queries), 8)
         work += served.manifest.width * 64 * sum(own.top_k for own in settings)
         if index and work <= _WORK_ON_THE_LOOP:
             return index.lookup(queries, settings, numbers)
-        in_qdrant = self._search_skills if served.manifest.skills else self._search_qdrant
-        search = index.lookup if index else partial(in_qdrant, served)
+        if not index and not served.search:
+            served.search = await asyncio.to_thread(StoreSearch, self._catalog, served.version)
+        search = index or served.search
+        assert search
         rows = max(1, _SCORES_A_SEARCH // served.manifest.entries)
         found: list[Lookup] = []
         for start in range(0, len(queries), rows):
             part = slice(start, start + rows)
             found += await asyncio.get_running_loop().run_in_executor(
-                self._threads if index else None, search, queries[part], settings[part], numbers[part]
+                self._threads if index else None, search.lookup, queries[part], settings[part], numbers[part]
             )
         return found
-
-    def _search_qdrant(
-        self, served: Served, queries: Floats, settings: Sequence[Settings], _numbers: Sequence[int]
-    ) -> list[Lookup]:
-        version, centre = served.version, served.manifest.centre_vector
-        wanted, most = directions(queries, centre), max(own.top_k for own in settings)
-        nearest = self._catalog.store.search(version.content, wanted.astype(np.float32), most + SPARE_CANDIDATES)
-        found = []
-        for direction, ranked, own in zip(wanted, nearest, settings, strict=True):
-            ids = ranked[: own.top_k + SPARE_CANDIDATES]
-            entries = Entries.join(self._catalog.entries(version, ids), version.width)
-            found.append(aggregate(direction, np.array(ids, np.intp), np.arange(len(ids)), entries, centre, own))
-        return found
-
-    def _search_skills(
-        self, served: Served, queries: Floats, settings: Sequence[Settings], numbers: Sequence[int]
-    ) -> list[Lookup]:
-        version, found = served.version, []
-        served.metrics = served.metrics or self._catalog.metrics(version)
-        served.taught = served.taught or self._taught_directions(served)
-        for query, own, digest in zip(queries[:, None], settings, numbers, strict=True):
-            ids = []
-            for skill, metric in enumerate(served.metrics):
-                if not served.manifest.skills[skill].taught:
-                    ids += self._nearest(served, skill, query, own.top_k + SPARE_CANDIDATES)
-                elif skill in served.taught:
-                    rows, keys = served.taught[skill]
-                    ranked = np.argsort(-keys @ skill_directions(query, metric)[0], kind="stable")
-                    ids += rows[ranked[: TAUGHT_CANDIDATES + SPARE_CANDIDATES]].tolist()
-            entries = Entries.join(self._catalog.entries(version, ids), version.width, served.manifest.key_width)
-            found += SkillIndex(entries, served.manifest, served.metrics, ids).lookup(query, own, [digest])
-        return found
-
-    def _taught_directions(self, served: Served) -> dict[int, tuple[NDArray[np.intp], Floats]]:
-        found: dict[int, dict[int, Floats]] = {}
-        for block in self._catalog.taught(served.version):
-            for number, skill, padded in zip(block.ids, block.skills().tolist(), block.vectors[DIRECTION], strict=True):
-                found.setdefault(skill, {})[number] = padded[: len(served.metrics[skill].offset)].copy()
-        return {skill: (np.array(list(own)), np.stack(list(own.values()))) for skill, own in found.items()}
-
-    def _nearest(self, served: Served, skill: int, query: Floats, count: int) -> list[int]:
-        """One skill's nearest entries. Others' score at random in its metric, so the search widens past them."""
-        store, limit = self._catalog.store, count
-        content = Content(served.version.content_id, served.manifest.width, served.manifest.key_width)
-        direction = padded_directions(query, served.metrics[skill])
-        while True:
-            (ranked,) = store.search(content, direction, limit)
-            own = ranked
-            if len(served.metrics) > 1:
-                skills = self._catalog.skills(served.version, ranked)
-                own = [number for number, its in zip(ranked, skills, strict=True) if its == skill]
-            if len(own) >= count or len(ranked) < limit:
-                return own[:count]
-            limit *= 4

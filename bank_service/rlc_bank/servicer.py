@@ -4,7 +4,7 @@ import asyncio
 import io
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -12,16 +12,20 @@ from typing import Any, TypeVar
 
 import grpc
 
+from rlc_bank.bases import Bases, outline_messages
 from rlc_bank.catalog import Catalog
+from rlc_bank.erasing import Eraser
 from rlc_bank.gate import caller
 from rlc_bank.metrics import Metrics
 from rlc_bank.names import find_bank, remove_tag, roll_back_tag, set_tag
 from rlc_bank.records import Bank, Version
 from rlc_bank.retriever import Retriever, Served
 from rlc_bank.tags import Tag
+from rlc_bank.uploads import Base
 from rlc_proto import wire
 from rlc_proto.address import Address
 from rlc_proto.contents import Part
+from rlc_proto.differences import Change
 from rlc_proto.errors import Conflict, DamagedBank, Exhausted, InvalidInput, ServiceUnavailable
 from rlc_proto.limits import MAX_MAP_BYTES, MAX_QUERY_BYTES, MAX_QUERY_ROWS
 from rlc_proto.manifest import Evaluation, Manifest
@@ -49,6 +53,7 @@ class Servicer(BankServiceServicer):
         self._catalog = catalog
         self._retriever = retriever
         self._metrics = metrics
+        self._bases = Bases(catalog, retriever.cache, self._resolve)
         self._uploads = 0
         self._upload_threads = ThreadPoolExecutor(MAX_UPLOADS, "upload")
         self._write_threads = ThreadPoolExecutor(MAX_UPLOADS, "write")
@@ -89,7 +94,7 @@ class Servicer(BankServiceServicer):
         started = time.perf_counter()
         served = await self._served(request.address, request.content_hash)
         _check_format(served.manifest, request.format)
-        if request.content_hash not in ("", served.version.content_hash):
+        if request.content_hash not in ("", *served.hashes):
             raise Conflict(f"{served.version.address} has other content here than the version that the host opened")
         data = request.queries
         if not request.width:
@@ -111,15 +116,25 @@ class Servicer(BankServiceServicer):
         manifest = Manifest.from_message(header.manifest)
         grant.require(manifest.model, manifest.layer)
 
-        def parts() -> Iterator[Part]:
+        def parts() -> Iterator[Change]:
             while request := asyncio.run_coroutine_threadsafe(_next_request(context, pb.UploadRequest), loop).result():
                 if request.HasField("commit"):
                     return
-                yield wire.part_from_message(request, manifest.width, manifest.key_width)
+                if not header.base and (request.WhichOneof("part") or "").startswith("kept"):
+                    raise InvalidInput("the upload refers to a base, and its header names none")
+                yield wire.change_from_message(request, manifest.width, manifest.key_width)
             raise DamagedBank("the upload ended without a commit")
 
         options = list(header.tags), header.upload_id, grant.name, dict(header.expect)
-        return pb.UploadResponse(manifest=await self._publish_parts(manifest, parts(), *options))
+        base = await self._bases.of_upload(manifest, header)
+        return pb.UploadResponse(manifest=await self._publish_parts(manifest, parts(), *options, base))
+
+    async def GetOutline(
+        self, request: pb.GetOutlineRequest, _context: Context
+    ) -> AsyncIterator[pb.GetOutlineResponse]:
+        base = await self._bases.at(request.address, request.width, request.key_width)
+        for message in outline_messages(base):
+            yield message
 
     async def Share(self, _requests: Any, context: Context) -> pb.ShareResponse:
         request = await _next_request(context, pb.ShareRequest) or pb.ShareRequest()
@@ -144,20 +159,19 @@ class Servicer(BankServiceServicer):
     async def _publish_parts(
         self,
         manifest: Manifest,
-        parts: Iterator[Part],
+        parts: Iterator[Change],
         tags: list[str],
         upload_id: str,
         actor: str,
         expect: dict[str, int] | None = None,
+        base: Base | None = None,
     ) -> pb.Manifest:
         """They fill the cache on their way to the store, so that the first lookup is a warm one."""
         cache = self._retriever.cache
         with cache.receiving(manifest) as gathering:
-            passing, audit = (gathering.passing(parts), gathering.audit) if gathering else (parts, None)
-            options = tags, upload_id, actor, expect, audit
-            version = await self._publish(partial(self._catalog.publish, manifest, passing, *options))
-            if gathering:
-                await cache.take(version, gathering)
+            options = tags, upload_id, actor, expect, base, gathering
+            version = await self._publish(partial(self._catalog.publish, manifest, parts, *options))
+        await cache.take(version, manifest, gathering.chunk(version.content_id))
         return await self._announce(version)
 
     async def _publish(self, publish: Callable[[], Version]) -> Version:
@@ -182,8 +196,20 @@ class Servicer(BankServiceServicer):
     async def Download(self, request: pb.DownloadRequest, _context: Context) -> AsyncIterator[pb.DownloadResponse]:
         version = await self._resolve(request.address)
         yield pb.DownloadResponse(manifest=_check_format(await self._describe(version), request.format))
-        async for part in _in_thread(self._catalog.parts(version)):
-            yield pb.DownloadResponse(**wire.part_fields(part))
+
+        def parts() -> Iterator[Part]:
+            if not request.ids:
+                yield from self._catalog.parts(version)
+                return
+            for entries in self._catalog.entries(version, list(request.ids)):
+                yield from entries.blocks()
+
+        try:
+            async for part in _in_thread(parts()):
+                yield pb.DownloadResponse(**wire.part_fields(part))
+        except DamagedBank:
+            await self._write(self._catalog.note_damage, version)
+            raise
 
     async def GetVersion(self, request: pb.GetVersionRequest, _context: Context) -> pb.GetVersionResponse:
         manifest = await self._describe(await self._resolve(request.address))
@@ -201,9 +227,18 @@ class Servicer(BankServiceServicer):
         self, request: pb.GetEvidenceRequest, _context: Context
     ) -> AsyncIterator[pb.GetEvidenceResponse]:
         version = await self._resolve(request.address)
-        blocks = await asyncio.to_thread(self._catalog.evidence, version, list(request.ids) or None)
-        async for block in _in_thread(blocks):
-            yield pb.GetEvidenceResponse(address=version.address, evidence=map(wire.evidence_to_message, block))
+        ids: Sequence[int] = list(request.ids)
+        if request.questions and ids:
+            raise InvalidInput("give ids or questions, not both")
+        if request.questions:
+            ids = await asyncio.to_thread(self._catalog.outlines.asking, version, list(request.questions))
+        elif not ids:
+            ids = range((await asyncio.to_thread(self._catalog.manifest, version)).entries)
+        async for block in _in_thread(await asyncio.to_thread(self._catalog.evidence, version, ids)):
+            own, ids = ids[: len(block)], ids[len(block) :]
+            yield pb.GetEvidenceResponse(
+                address=version.address, evidence=map(wire.evidence_to_message, block), ids=own
+            )
 
     async def GetAttachment(
         self, request: pb.GetAttachmentRequest, _context: Context
@@ -248,6 +283,24 @@ class Servicer(BankServiceServicer):
         self._retriever.forget(version)
         _log.info("deleted", extra={"fields": {"address": version.address}})
         return pb.DeleteVersionResponse(address=version.address)
+
+    async def EraseProblems(
+        self, request: pb.EraseProblemsRequest, _context: Context
+    ) -> AsyncIterator[pb.EraseProblemsResponse]:
+        own = banks = await asyncio.to_thread(self._catalog.banks, caller.get().sees)
+        if request.address:
+            (found, _), layer = await self._find(request.address), Address.parse(request.address).layer
+            if ":" in request.address.rpartition("/")[2]:
+                raise InvalidInput("text is erased from all of a bank's versions, so give the bank without a version")
+            own = [b for b in banks if (b.model, b.name) == (found.model, found.name) and layer in (None, b.layer)]
+        eraser = Eraser(self._catalog, request.questions)
+        async for version, entries, erased in _in_thread(eraser.run(own, banks, request.force, request.dry_run)):
+            if erased:
+                self._retriever.confirm(version)
+                _log.info("erased", extra={"fields": {"address": version.address, "entries": entries}})
+            yield pb.EraseProblemsResponse(
+                address=version.address, entries=entries, erased=erased, content_hash=version.content_hash
+            )
 
     async def SetEvaluation(self, request: pb.SetEvaluationRequest, _context: Context) -> pb.SetEvaluationResponse:
         version = await self._resolve(request.address)

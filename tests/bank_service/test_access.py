@@ -18,7 +18,7 @@ from tests.support.banks import random_bank
 
 WRITER, READER, NARROW = "writer-secret-0123", "reader-secret-0123", "narrow-secret-0123"
 METHODS = [method.name for method in pb.DESCRIPTOR.services_by_name["BankService"].methods]
-WRITING = {"Upload", "Share", "SetTag", "RollBackTag", "DeleteTag", "DeleteVersion", "SetEvaluation"}
+WRITING = {"Upload", "Share", "SetTag", "RollBackTag", "DeleteTag", "DeleteVersion", "SetEvaluation", "EraseProblems"}
 
 
 @pytest.fixture(scope="module")

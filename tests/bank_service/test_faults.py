@@ -1,5 +1,6 @@
 """Faults, against the real `rlc-bank serve` process."""
 
+import dataclasses
 import itertools
 import json
 import random
@@ -40,7 +41,7 @@ def dying(write):
         count()
         return outcome
     return call
-for name in ("insert", "put", "remove", "write", "drop"):
+for name in ("insert", "put", "remove", "write", "remove_points", "drop"):
     setattr(EmbeddedStore, name, dying(getattr(EmbeddedStore, name)))
 main()
 """
@@ -56,9 +57,17 @@ class Workload:
     def __init__(self):
         self.whole, self.deleted, self.tagged = set(), set(), {0}
         self.bank = random_bank(60, 512, attachments={"a": b"x" * 1000})
+        self.made = 0
+
+    def variant(self, number):
+        """Each has a first entry of its own, and the rest of version 1."""
+        process = self.bank.entries.process.copy()
+        process[0] = number
+        return self.bank.derive(dataclasses.replace(self.bank.entries, process=process), origin={"n": str(number)})
 
     def round(self, client):
-        number = client.publish(self.bank, "math").version
+        self.made += 1
+        number = client.publish(self.variant(self.made), "math").version
         self.whole.add(number)
         self.tagged.add(number)
         client.set_tag(f"math:{number}", "prod")
@@ -72,9 +81,10 @@ class Workload:
         shown = {each.version: each for each in client.versions()}
         assert self.whole <= shown.keys()
         assert not self.deleted & shown.keys()
-        assert all(same_content(client.download(each.address), self.bank) for each in shown.values())
+        for each in shown.values():
+            assert same_content(client.download(each.address), self.variant(int(each.origin["n"])))
         assert next((n for n, each in shown.items() if "prod" in each.tags), 0) in self.tagged
-        eventually(lambda: shards(folder) == len(shown))
+        eventually(lambda: shards(folder) == len({1, *shown} if shown else ()))
 
 
 @pytest.fixture
@@ -148,8 +158,8 @@ def small_disk(tmp_path):
 
 def test_a_full_disk_refuses_writes_and_loses_nothing(small_disk):
     with server_process("--data", small_disk) as (_, target), BankClient(target) as client:
-        for _ in range(2):
-            client.publish(random_bank(), "math")
+        for seed in range(2):
+            client.publish(random_bank(seed=seed), "math")
         with pytest.raises(Exhausted, match="disk is full"):
             client.publish(random_bank(3500, 4096), "math")
         assert shards(small_disk) == 2
@@ -215,13 +225,13 @@ def test_sigterm_lets_an_upload_finish_and_ends_idle_streams(tmp_path):
             time.sleep(0.2)
             yield bank.entries
 
-        upload = pool.submit(client.upload, bank.manifest, parts)
+        upload = pool.submit(client.upload, bank.manifest.replace(name="other"), parts)
         eventually(lambda: shards(tmp_path / "data") == 2)
         process.terminate()
-        assert upload.result().version == 2
+        assert upload.result().version == 1
         assert process.wait(60) == 0
     events = [json.loads(line) for line in log.read_text().splitlines()]
-    assert [e["address"] for e in events if e["event"] == "published"] == ["org/model/3/math:1", "org/model/3/math:2"]
+    assert [e["address"] for e in events if e["event"] == "published"] == ["org/model/3/math:1", "org/model/3/other:1"]
 
 
 def test_a_host_goes_on_after_a_restart_and_is_told_meanwhile():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from rlc_bank import cache, preloading, retriever
+from rlc_bank.log import read_bank
 from rlc_bank.server import Config, serving_in_thread
 from rlc_bank.stores.remote import RemoteStore
 from rlc_client import BankClient, Conflict, LocalBank
@@ -81,12 +82,7 @@ def test_a_copy_that_is_spoiled_anywhere_or_gone_is_made_anew(kind, tmp_path):
         client.publish(contents, "math")
     (path,) = (tmp_path / "copies").iterdir()
     whole = path.read_bytes()
-    places = (
-        whole.index(b"evidence") + 20,
-        whole.index(b"\n") + 9,
-        len(whole) - 12 * len(contents.entries) - 4,
-        len(whole) - 1,
-    )
+    places = 3, 16, 23, 30, len(whole) // 2, len(whole) - 12 * len(contents.entries) - 4, len(whole) - 1
     for spoiled in (
         *(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in places),
         whole[:900],
@@ -103,9 +99,11 @@ def test_a_copy_that_is_spoiled_anywhere_or_gone_is_made_anew(kind, tmp_path):
 def test_copies_keep_to_their_budget_and_leave_other_files_alone(tmp_path):
     (folder := tmp_path / "copies").mkdir()
     (folder / "notes.copy").write_bytes(bytes(9999))
-    with replica(RemoteStore(LocalQdrant()), copies=folder, copies_bytes=6000) as (client, _):
-        hashes = [client.publish(random_bank(seed=seed), "math").content_hash for seed in range(4)]
-    assert len(names := {path.stem for path in folder.iterdir()}) == 3 and {"notes", hashes[-1]} < names
+    with replica(store := RemoteStore(LocalQdrant()), copies=folder, copies_bytes=6000) as (client, _):
+        for seed in range(4):
+            client.publish(random_bank(seed=seed), "math")
+    newest = read_bank(store, "org/model", 3, "math").resolve(4).content_id
+    assert len(names := {path.stem for path in folder.iterdir()}) == 3 and {"notes", newest} < names
 
 
 def test_another_replica_loads_tagged_versions_within_its_budget():

@@ -13,7 +13,7 @@ Payload = dict[str, Any]
 
 @dataclass(frozen=True)
 class Content:
-    """The points of one version. The id is random, so nothing that a user names ever becomes a path."""
+    """The points that one upload stored. The id is random, so nothing that a user names ever becomes a path."""
 
     id: str
     width: int
@@ -80,14 +80,23 @@ class Store(Protocol):
 
     def remove(self, key: str) -> None: ...
 
-    def write(self, content: Content, blocks: Iterable[PointBlock]) -> None:
-        """Stores all of a content's points. After a failure, `drop` removes whatever was written."""
+    def write(self, content: Content, blocks: Iterable[PointBlock], patch: bool = False) -> None:
+        """Stores all of a content's points. After a failure, `drop` removes whatever was written.
+
+        A `patch` adds to an earlier version, so it may well have few points, or none.
+        """
 
     def read(self, content: Content, ids: Sequence[int], vectors: Sequence[str]) -> PointBlock:
         """These points in this order, with the named vectors. DamagedBank if one is missing."""
 
     def search(self, content: Content, directions: Floats, limit: int) -> list[list[int]]:
         """For each direction, the ids whose `direction` vectors have the largest dot products with it."""
+
+    def remove_points(self, content: Content, ids: Sequence[int]) -> None:
+        """Some of them may be gone already."""
+
+    def scrub(self, content: Content) -> None:
+        """Rewrites the files that still have the bytes of removed points, if this store has such files in its hands."""
 
     def drop(self, content: Content) -> None: ...
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rlc_bank.courtesy import on_one_core
 from rlc_proto.contents import GUARD, TENSORS, Entries
+from rlc_proto.differences import entry_digests
 from rlc_proto.errors import DamagedBank
 from rlc_proto.manifest import Evidence
 from rlc_proto.retrieval import directions, skill_directions
@@ -44,9 +45,11 @@ class PointBlock:
             with on_one_core():
                 vectors[DIRECTION][rows] = padded_directions(entries.keys[rows], metric)
         payloads: list[dict[str, Any]] = [
-            {"evidence": {name: text for name, text in item if text}, **({"skill": skill} if skill else {})}
-            for item, skill in zip(entries.evidence, entries.skills.tolist(), strict=True)
+            {"evidence": {name: text for name, text in item if text}, "digest": digest.hex()}
+            for item, digest in zip(entries.evidence, entry_digests(entries), strict=True)
         ]
+        for row in np.flatnonzero(entries.skills):
+            payloads[row]["skill"] = int(entries.skills[row])
         for row in np.flatnonzero(entries.guards["reach"]):  # as text, since Qdrant's integers are signed
             payloads[row]["guard"] = entries.guards[row].tobytes().hex()
         return cls(range(first, first + len(entries)), vectors, payloads)
@@ -68,8 +71,19 @@ class PointBlock:
 
     def entries(self) -> Entries:
         keys, process, result = (self.vectors[name] for name in TENSORS)
+        entries = Entries(keys, process, result, self.evidence(), self.skills(), self.guards())
+        for number, stored, found in zip(self.ids, self.digests(), entry_digests(entries), strict=True):
+            if stored not in (b"", found):
+                raise DamagedBank(f"entry {number} of this version is damaged in Qdrant: it has another hash")
+        return entries
+
+    def digests(self) -> list[bytes]:
+        """Empty for an entry that formats 1 to 3 stored."""
+        return [bytes.fromhex(payload.get("digest", "")) for payload in self.payloads]
+
+    def guards(self) -> NDArray[np.void]:
         guards = bytes.fromhex("".join(payload.get("guard", "00" * GUARD.itemsize) for payload in self.payloads))
-        return Entries(keys, process, result, self.evidence(), self.skills(), np.frombuffer(guards, GUARD))
+        return np.frombuffer(guards, GUARD)
 
     def skills(self) -> NDArray[np.uint32]:
         return np.array([payload.get("skill", 0) for payload in self.payloads], np.uint32)

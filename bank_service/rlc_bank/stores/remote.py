@@ -29,6 +29,7 @@ from rlc_proto.vectors import Floats
 _READ_BACK_PAUSES = (0.0, 0.05, 0.2, 0.5)
 _TRANSFER_RATE_SECONDS, _SEARCH_RATE_SECONDS = 300.0, 1.0
 _QUORUM, _ALL = models.ReadConsistencyType.QUORUM, models.ReadConsistencyType.ALL
+_REMOVALS_A_REQUEST = 10_000
 
 _T = TypeVar("_T")
 
@@ -220,7 +221,7 @@ class RemoteStore:
         selector = models.PointIdsList(points=[point_id(key)])
         self._nodes.write(lambda node: _change(node.client.delete, self._catalog, selector))
 
-    def write(self, content: Content, blocks: Iterable[PointBlock]) -> None:
+    def write(self, content: Content, blocks: Iterable[PointBlock], patch: bool = False) -> None:
         vectors = {
             name: models.VectorParams(size=size, distance=models.Distance.DOT, on_disk=True)
             for name, size in content.widths.items()
@@ -280,6 +281,19 @@ class RemoteStore:
         return [
             [point.payload["number"] for point in reply.points] for reply in self._in_batches("search", requests, ask)
         ]
+
+    def remove_points(self, content: Content, ids: Sequence[int]) -> None:
+        def delete(some: Sequence[str]) -> list[None]:
+            selector = models.PointIdsList(points=[*some])
+            self._nodes.write(lambda node: _change(node.client.delete, self._collection(content), selector))
+            return []
+
+        for start in range(0, len(ids), _REMOVALS_A_REQUEST):
+            points = [point_id(f"{content.id}/{number}") for number in ids[start : start + _REMOVALS_A_REQUEST]]
+            self._in_batches("upsert", points, delete)
+
+    def scrub(self, content: Content) -> None:
+        """A server's optimiser decides when its files are rewritten."""
 
     def drop(self, content: Content) -> None:
         collection, selector = self._collection(content), models.FilterSelector(filter=_only("content", content.id))

@@ -54,7 +54,7 @@ def teach(
         problems = [Problem(question.strip(), answer.strip(), (solution or "").strip())]
     else:
         problems = dataclasses.replace(grading.reading(source), unanswered="skip").load(training=True).problems
-    with place.connect() as service:
+    with place.connect(copies=True) as service:
         revision = Revision.begin(service, address, tags, or_new=True, model=host.name)
 
     from rlc_builder.teaching.teach import Course
@@ -63,7 +63,7 @@ def teach(
     grading = grading.told(course.task)
     with tutor.hired() as teacher, host.running(decoder := host.load(), grading=grading) as runner:
         made = course.run(decoder, runner, teacher, host.system_prompt)
-        with place.connect() as service:
+        with place.connect(copies=True) as service:
             taught = course.publish(service, *made)
 
     for replaced in taught.replaced:

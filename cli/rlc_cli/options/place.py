@@ -59,11 +59,14 @@ class Place:
         return None if prefer_data("server", self.server) else data_folder(self.data)
 
     @contextmanager
-    def connect(self) -> Iterator["BankClient"]:
+    def connect(self, copies: bool = False) -> Iterator["BankClient"]:
+        """With `copies`, a download is kept in the user's cache, so that the next fetches only what differs."""
         from rlc_client import BankClient
+        from rlc_client.folders import cache_root
 
+        kept = cache_root() / "downloads" if copies else None
         if server := prefer_data("server", self.server):
-            with BankClient(server) as service:
+            with BankClient(server, copies=kept) as service:
                 yield service
             return
         from rlc_bank.folder import service_of, stand_in
@@ -76,7 +79,7 @@ class Place:
             )
         with (
             nullcontext(elsewhere) if elsewhere else service_of(folder, self.cache_mb << 20) as notice,
-            BankClient(notice.target, token=notice.token, ca_file=notice.ca_file) as service,
+            BankClient(notice.target, token=notice.token, ca_file=notice.ca_file, copies=kept) as service,
         ):
             yield service
 

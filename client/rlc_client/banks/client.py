@@ -13,13 +13,16 @@ from typing import Any, Self
 
 from rlc_client.banks.bank import Bank, RemoteBank, resolve, streaming
 from rlc_client.banks.connection import Connection
+from rlc_client.banks.differences import Remainder, fetch_evidence_of, fetch_outline
+from rlc_client.banks.downloads import Downloads
 from rlc_client.banks.replicas import Replicas
 from rlc_proto import wire
 from rlc_proto.address import LATEST, Address, check_model, check_name
 from rlc_proto.bankfile import open_bank_file, write_bank_file
-from rlc_proto.contents import BLOCK_BYTES, Contents, Entries, Part
+from rlc_proto.contents import BLOCK_BYTES, Contents, Entries, Part, in_order, pieces
+from rlc_proto.differences import Change, Outline, likely_bases
 from rlc_proto.errors import BankNotFound, InvalidInput, ServiceUnavailable
-from rlc_proto.manifest import Evaluation, Manifest, TagMove
+from rlc_proto.manifest import Evaluation, Evidence, Manifest, TagMove
 from rlc_proto.sharing import Target
 from rlc_proto.statemap import StateMap
 from rlc_proto.v1 import bank_pb2 as pb
@@ -32,12 +35,23 @@ _UPLOAD_PAUSES = (0.25, 1.0)
 _log = logging.getLogger(__name__)
 
 
+@dataclasses.dataclass(frozen=True)
+class Erasure:
+    """A version in which so many `entries` had a problem's text. Unless it was `erased`, they still have it."""
+
+    address: str
+    entries: int
+    erased: bool
+    content_hash: str
+
+
 class BankClient:
     """A connection to `server` (HOST:PORT, or grpcs://HOST:PORT for TLS), safe to share between threads.
 
     Several replicas, as a list or with commas between them, fail over in turn. The server, token and CA file
     default to RLC_SERVER, RLC_TOKEN and RLC_CA_FILE. `timeout` bounds each lookup and each short call, in seconds.
-    Every failure is an RlcError.
+    Every failure is an RlcError. With a folder for `copies`, `download` keeps the last version of each bank there,
+    and fetches only what differs from it.
     """
 
     def __init__(
@@ -48,12 +62,14 @@ class BankClient:
         tls: bool = False,
         ca_file: str | Path | None = None,
         timeout: float = 60.0,
+        copies: str | Path | None = None,
     ) -> None:
         given = server or os.environ.get("RLC_SERVER") or wire.DEFAULT_TARGET
         targets = [target.strip() for target in (given.split(",") if isinstance(given, str) else given)]
         if secure := tls or any(target.startswith("grpcs://") for target in targets):  # never fail over to plain text
             ca_file = ca_file or os.environ.get("RLC_CA_FILE")
         self._replicas = Replicas([Connection(target, token, secure, ca_file, timeout) for target in targets])
+        self._downloads = Downloads(Path(copies)) if copies else None
 
     def close(self) -> None:
         self._replicas.close()
@@ -125,9 +141,22 @@ class BankClient:
         """Stores `contents` as the next version of the bank `name`, or of the one that its manifest names.
 
         With `expect`, only if each of those tags, or "latest", means that number now (0: none); otherwise Conflict.
+        Only what its parent lacks is sent.
         """
         manifest = contents.manifest.replace(name=name or contents.manifest.name)
-        return self.upload(manifest, contents.parts, tags=tags, expect=expect)
+
+        def parts() -> Iterator[Part]:
+            """The entries in one part, since cutting them into blocks would copy those too that are not sent."""
+            return in_order(manifest, [contents.entries], lambda name: pieces(name, contents.attachments[name]))
+
+        return self.upload(manifest, parts, tags=tags, expect=expect)
+
+    def publish_remainder(
+        self, remainder: Remainder, *, tags: Sequence[str] = (), expect: Mapping[str, int] | None = None, **changes: Any
+    ) -> Manifest:
+        """Publishes a version without some entries, with these `changes` to its manifest. No vector travels."""
+        header = _header(remainder.manifest().replace(**changes), tags, "", expect)
+        return _retrying(lambda: self._upload(header, remainder.changes(), remainder.outline))
 
     def upload(
         self,
@@ -139,12 +168,14 @@ class BankClient:
         expect: Mapping[str, int] | None = None,
     ) -> Manifest:
         """Streams a version. `parts` is called again for each retry; however many there are, one version results."""
-        check_name(manifest.name)
-        header = pb.UploadHeader(
-            manifest=manifest.to_message(pb.Manifest), tags=tags, upload_id=upload_id or uuid.uuid4().hex, expect=expect
-        )
+        header = _header(manifest, tags, upload_id, expect)
+
+        def attempt() -> Manifest:
+            base = fetch_outline(self._replicas.pick(), likely_bases(manifest, tags), manifest)
+            return self._upload(header, base.changes(parts()) if base else _in_blocks(parts()), base)
+
         try:
-            stored = _retrying(lambda: self._upload(header, parts()))
+            stored = _retrying(attempt)
         except InvalidInput as error:
             if "must begin with a header" in str(error):  # all that a service from before skills can say
                 wanted = "hold a version with skills" if manifest.skills else "publish on a condition"
@@ -169,7 +200,8 @@ class BankClient:
             if "is reserved" not in str(error):
                 raise
 
-    def _upload(self, header: pb.UploadHeader, parts: Iterable[Part]) -> Manifest:
+    def _upload(self, header: pb.UploadHeader, parts: Iterable[Change], base: Outline | None) -> Manifest:
+        header.base, header.base_hash = (base.address, base.content_hash) if base else ("", "")
         # gRPC would swallow an error of `parts`. So a message that the service must refuse goes in place of the
         # commit, which also waits for it to clean up.
         failures: list[Exception] = []
@@ -232,7 +264,16 @@ class BankClient:
         return streaming(self._replicas.pick(), address)
 
     def download(self, address: str) -> Contents:
-        return self.open(address).download()
+        bank = RemoteBank(self._replicas, self.manifest(address))
+        return self._downloads.download(self._replicas.pick(), bank) if self._downloads else bank.download()
+
+    def outline(self, version: Manifest) -> Outline | None:
+        """The digests of a version's entries and files. None if it is gone or damaged, or the service is too old."""
+        return fetch_outline(self._replicas.pick(), [version.address], version)
+
+    def evidence_of(self, address: str, questions: Sequence[str]) -> dict[int, Evidence]:
+        """By their ids, the evidence of the entries that came from any of these questions."""
+        return fetch_evidence_of(self._replicas.pick(), address, questions)
 
     def verify(self, address: str, on_progress: OnProgress | None = None) -> Manifest:
         """Reads a version out of Qdrant in full. DamagedBank unless it still has its content hash."""
@@ -293,6 +334,24 @@ class BankClient:
         """Deletes a numbered version, and returns its full address. Conflict while tagged, unless forced."""
         return str(self._call("DeleteVersion", pb.DeleteVersionRequest(address=address, force=force)).address)
 
+    def erase(
+        self, bank: str | None, questions: Sequence[str], *, force: bool = False, dry_run: bool = False
+    ) -> list[Erasure]:
+        """Removes these problems' text from every version of `bank`, or of all banks. It can't be undone.
+
+        The versions keep their numbers, tags and answers, and get new content hashes. Conflict if a tagged or latest
+        version has the text, unless forced. The result also lists the versions of other banks that have it.
+        """
+        if isinstance(questions, str):
+            raise InvalidInput("questions must be a list; for one question, pass [question]")
+        request = pb.EraseProblemsRequest(address=bank, questions=questions, force=force, dry_run=dry_run)
+        if self._downloads and not dry_run:
+            self._downloads.clear()
+        connection = self._replicas.pick()
+        with connection.translating():
+            responses = connection.stub.EraseProblems(request, metadata=connection.metadata)
+            return [Erasure(each.address, each.entries, each.erased, each.content_hash) for each in responses]
+
     def set_evaluation(self, address: str, evaluation: Evaluation) -> Manifest:
         request = pb.SetEvaluationRequest(address=address, evaluation=evaluation.to_message(pb.Evaluation))
         return Manifest.from_message(self._call("SetEvaluation", request).manifest)
@@ -301,6 +360,19 @@ class BankClient:
         connection = self._replicas.pick()
         with connection.translating():
             return getattr(connection.stub, method)(request, **_options(connection))
+
+
+def _header(
+    manifest: Manifest, tags: Sequence[str], upload_id: str, expect: Mapping[str, int] | None
+) -> pb.UploadHeader:
+    check_name(manifest.name)
+    message = manifest.to_message(pb.Manifest)
+    return pb.UploadHeader(manifest=message, tags=tags, upload_id=upload_id or uuid.uuid4().hex, expect=expect)
+
+
+def _in_blocks(parts: Iterable[Part]) -> Iterator[Part]:
+    for part in parts:
+        yield from part.blocks() if isinstance(part, Entries) else [part]
 
 
 def _options(connection: Connection) -> dict[str, Any]:

@@ -859,27 +859,25 @@ class GetOutlineRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    ADDRESSES_FIELD_NUMBER: _builtins.int
+    ADDRESS_FIELD_NUMBER: _builtins.int
     WIDTH_FIELD_NUMBER: _builtins.int
     KEY_WIDTH_FIELD_NUMBER: _builtins.int
+    address: _builtins.str
+    """The version. NOT_FOUND also if it has other widths than these, or is known to be damaged."""
     width: _builtins.int
     """The width of its process and result vectors."""
     key_width: _builtins.int
     """The width of its keys."""
-    @_builtins.property
-    def addresses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Up to 8. The first that exists, has these widths and is not known to be damaged is meant; NOT_FOUND if none."""
-
     def __init__(
         self,
         *,
-        addresses: _abc.Iterable[_builtins.str] | None = ...,
+        address: _builtins.str = ...,
         width: _builtins.int = ...,
         key_width: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["addresses", b"addresses", "key_width", b"key_width", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "key_width", b"key_width", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1782,11 +1780,11 @@ class EraseProblemsRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    BANK_FIELD_NUMBER: _builtins.int
+    ADDRESS_FIELD_NUMBER: _builtins.int
     QUESTIONS_FIELD_NUMBER: _builtins.int
     FORCE_FIELD_NUMBER: _builtins.int
     DRY_RUN_FIELD_NUMBER: _builtins.int
-    bank: _builtins.str
+    address: _builtins.str
     """The bank, without a version. Empty: every bank that the token sees."""
     force: _builtins.bool
     """Erase even if a tagged or latest version has the text. Its entries go on answering, and can't be forgotten later."""
@@ -1799,14 +1797,14 @@ class EraseProblemsRequest(_message.Message):
     def __init__(
         self,
         *,
-        bank: _builtins.str = ...,
+        address: _builtins.str = ...,
         questions: _abc.Iterable[_builtins.str] | None = ...,
         force: _builtins.bool = ...,
         dry_run: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bank", b"bank", "dry_run", b"dry_run", "force", b"force", "questions", b"questions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "dry_run", b"dry_run", "force", b"force", "questions", b"questions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
