@@ -19,7 +19,6 @@ ANSWER = (
     *("gold_answer", "correct_answer", "ground_truth", "answers", "answer_key"),
     *EXPECTED,
     *CHOSEN,
-    "reference",
 )
 SOLUTION = ("solution", "reference_solution", "worked_solution", "solutions")
 WANTED = ("output", "label")
@@ -29,7 +28,18 @@ RECORDED = ("output", "response", "completion", "actual_output", "model_output",
 
 CHAT = ("messages", "conversations", "conversation", "contents", "chat", "dialog", "dialogue", "turns")
 TEXT = ("instruction", "text", "sentence", "utterance", "user_input", "user_message")
-REPLY = ("response", "completion", "reply", "assistant", "category", "intent", "class", "labels", "correct")
+REPLY = (
+    "response",
+    "completion",
+    "reply",
+    "assistant",
+    "reference",
+    "category",
+    "intent",
+    "class",
+    "labels",
+    "correct",
+)
 """These and TEXT are read only if a source has none of the names above, and the user is told."""
 
 SLOT = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")

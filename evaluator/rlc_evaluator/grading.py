@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import Self
 
 from rlc_client.method.conversation import tools_of
+from rlc_client.method.reasoning import split_reasoning
 from rlc_evaluator.answers.algebra import Worker, as_latex
 from rlc_evaluator.answers.calls import calls_in, match_calls
 from rlc_evaluator.answers.code import match_code
@@ -109,6 +110,7 @@ def grade_as(task: Task, grader: Grader, output: str, problem: Problem, custom: 
         return Grade(right, stated)
     if kind in REASONED:
         return grader.grade(output, gold)
+    gold = split_reasoning(gold)[1] or gold
     return Grade(*(_MATCHERS[kind](output, gold) if kind in _MATCHERS else match_words(output, gold, kind)))
 
 

@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from rlc_client.method.conversation import Conversation, Question, newest_turn
+from rlc_client.method.conversation import Conversation, Question, newest_turn, tools_of
 from rlc_client.method.tool_calls import read_reply, with_plain_calls, with_plain_tools
 from rlc_evaluator.answers.code import is_code
 from rlc_evaluator.answers.kinds import kind_of_answer
@@ -51,6 +51,8 @@ class Problem:
     @staticmethod
     def of(asked: Question, answer: str, solution: str = "") -> "Problem":
         """From text or chat messages. A conversation that is one turn of the user's is kept as its text."""
+        if isinstance(asked, str):
+            return Problem(asked, answer, solution)
         chat = asked if isinstance(asked, Conversation) else Conversation(asked)
         if not chat:
             raise InvalidInput("a conversation has no messages")
@@ -232,7 +234,10 @@ def gold_in(row: Row, layout: Layout) -> tuple[str, str]:
     if not answer and not layout.answer_field:
         solution = row.get(names["solution"])
         answer = last_box(solution) or (solution if "####" in solution.rpartition("\n")[2] else "")
-    gold, worked = split_gold(answer or required(row, names["answer"], "answer"))
+    answer = answer or required(row, names["answer"], "answer")
+    if tools_of(row.fields.get(WHOLE_CHAT, "")):  # an agent's reply is learnt as it was said
+        return answer, ""
+    gold, worked = split_gold(answer)
     if not gold:
         raise row.fault("nothing follows '####' in its answer")
     return gold, worked

@@ -113,9 +113,11 @@ def _prefer_expected(shaped: Shaped) -> None:
     expected = shaped.first([name for name in EXPECTED if any(text_in(row, [name]) for row in shaped.rows[:200])])
     if expected and any(row.has([expected]) and row.has(["answer"]) for row in shaped.rows[:200]):
         shaped.layout = replace(shaped.layout, answer_field=expected)
+    elif not shaped.first([*ANSWER, *SOLUTION]) and shaped.first(["reference"]) and shaped.first(RECORDED):
+        shaped.layout = replace(shaped.layout, answer_field="reference")
     gold = shaped.layout.answer_field or shaped.first(ANSWER)
     recorded = shaped.first([name for name in ("answer", *RECORDED) if name not in (gold, *_PASSED_OVER)])
-    if gold and recorded:
+    if gold and recorded and len(shaped.rows[0].fields) > 2:  # of two fields, the other is the question
         shaped.assumed.append(f"the gold is {gold!r}, and {recorded!r} is only what a model said")
         shaped.known.append(recorded)
 

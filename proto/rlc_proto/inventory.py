@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlc_proto.contents import TENSORS, Contents
+from rlc_proto.numbers import numbers_digest
 from rlc_proto.questions import questions_of, same_question
 from rlc_proto.skills import skill_files
 
@@ -29,12 +30,16 @@ class Inventory:
 
     @cached_property
     def subjects(self) -> list[Subject]:
-        return [
-            same_question(item.problem)
-            if item.problem
-            else frozenset(map(same_question, questions_of(item))) or self.digests[row]
-            for row, item in enumerate(self.bank.entries.evidence)
-        ]
+        """A fix that holds in one conversation alone is about its question in that scope, which its digest tells."""
+        subjects: list[Subject] = []
+        for row, item in enumerate(self.bank.entries.evidence):
+            digest = int(self.bank.entries.guards["numbers"][row])
+            scope = f"\0{digest}" if item.conversation and digest not in (0, numbers_digest(item.problem)) else ""
+            if item.problem:
+                subjects.append(same_question(item.problem) + scope)
+            else:
+                subjects.append(frozenset(map(same_question, questions_of(item))) or self.digests[row])
+        return subjects
 
     @cached_property
     def lessons(self) -> list[tuple[Subject, str]]:

@@ -292,6 +292,7 @@ GOOD, BAD = RIGHT[1], WRONG[1]
         {"input": {"messages": RIGHT[:1]}, "preferred_output": [GOOD], "non_preferred_output": [BAD]},
         {"messages": RIGHT, "rejected_response": "Go away"},
         {"input": "Open?", "Expected Output": "Till six", "output": "Go away", "correct": False},
+        {"user_input": "Open?", "response": "Go away", "reference": "Till six"},
         {"question": "Open?", "answer": "Go away", "ground_truth": "Till six"},
         {"messages": [RIGHT[0], BAD], "expected": GOOD, "label": False},
         {"messages": [RIGHT[0], BAD], "ideal": "Till six"},
@@ -345,6 +346,7 @@ def test_every_field_that_goes_unread_is_named_however_short_or_late(read, caplo
         ([ASKS, says("assistant", function_call=WRITTEN | {"arguments": '{"shelf": '})], "not a JSON object"),
         ([ASKS, says("assistant", tool_calls=[{"id": "k"}])], "tool call that is not an object with a name"),
         ([says("system", "\ud800"), *RIGHT], "can't be written as JSON"),
+        ([ASKS, says("assistant", function_call=WRITTEN | {"name": ""})], "whose name is empty"),
         ([SYSTEM, GOOD], "no turn of the user's"),
         ([ASKS, says("assistant", "")], "is empty"),
         ([ASKS], "no field"),
@@ -368,3 +370,8 @@ def test_lists_of_labels_are_golds_under_their_name_or_their_task(tmp_path):
     for name, flags in (("labels", ()), ("answer", ("--task", "labels"))):
         path = write_rows(tmp_path / "rows.jsonl", [{"question": "It broke", name: ["bug", "urgent"]}])
         assert as_json("rlc", "problems", path, *flags)[0]["answer"] == '["bug", "urgent"]'
+
+
+def test_a_gold_in_json_that_only_resembles_a_message_stays_json(read):
+    for gold, layout in (({"sender": "agent", "text": "Hi"}, {}), (GOOD, {"json_golds": True})):
+        assert read({"question": "Parse it.", "answer": gold}, **layout)[0].answer == json.dumps(gold)

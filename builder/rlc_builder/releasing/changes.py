@@ -14,7 +14,6 @@ from rlc_proto.contents import Contents
 from rlc_proto.errors import Conflict, InvalidInput
 from rlc_proto.inventory import Inventory, Removals, Subject
 from rlc_proto.manifest import Manifest
-from rlc_proto.questions import same_question
 
 Reteach = Callable[[Contents, Contents], Contents]
 """Returns the first version with the second one's taught entries, made anew from their evidence by a loaded model."""
@@ -65,9 +64,10 @@ class Changes(Removals):
 
 def replaced_by(taught: Contents, bank: Contents) -> list[Replaced]:
     """The fixes of `bank` for the questions that `taught` has fixes for."""
-    answers = {same_question(item.problem): item.answer for item in taught.entries.evidence if item.problem}
-    old = (bank.entries.evidence[row] for row in np.flatnonzero(fix_rows(bank)).tolist())
-    return [Replaced(e.problem, e.answer, answers[key]) for e in old if (key := same_question(e.problem)) in answers]
+    new = zip(Inventory(taught).subjects, taught.entries.evidence, strict=True)
+    answers = {subject: item.answer for subject, item in new if item.problem}
+    old = zip(Inventory(bank).subjects, bank.entries.evidence, fix_rows(bank), strict=True)
+    return [Replaced(item.problem, item.answer, answers[key]) for key, item, is_fix in old if is_fix and key in answers]
 
 
 def carry(bank: Contents, source: Contents, rows: NDArray[np.bool_], reteach: Reteach | None) -> Contents:

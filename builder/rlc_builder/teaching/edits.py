@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
+from rlc_proto.inventory import Inventory
 from rlc_proto.limits import MAX_SKILLS
 from rlc_proto.manifest import Evidence
 from rlc_proto.merging import rescaled_terms, united_task
-from rlc_proto.numbers import numbers_digest
 from rlc_proto.questions import questions_of as questions_of
 from rlc_proto.questions import same_question
 from rlc_proto.skills import metric_name, skill_files, terms_name
@@ -42,15 +42,6 @@ def rows_of(bank: Contents, questions: Iterable[str]) -> NDArray[np.bool_]:
     return np.array([not wanted.isdisjoint(map(same_question, questions_of(e))) for e in bank.entries.evidence], bool)
 
 
-def fix_subjects(bank: Contents) -> list[str]:
-    """For each entry, what a fix that takes its place has too: its question, and the scope of one that has a scope."""
-    subjects = []
-    for item, digest in zip(bank.entries.evidence, bank.entries.guards["numbers"].tolist(), strict=True):
-        scope = f"\0{digest}" if item.conversation and digest not in (0, numbers_digest(item.problem)) else ""
-        subjects.append(same_question(item.problem) + scope)
-    return subjects
-
-
 def fitted_part(bank: Contents) -> Contents:
     return select(bank, ~taught_rows(bank)) if bank.manifest.taught else bank
 
@@ -73,8 +64,8 @@ def select(bank: Contents, rows: NDArray[np.bool_]) -> Contents:
 
 def graft(bank: Contents, taught: Contents) -> Contents:
     """A child with `taught`'s entries after its own. A new fix takes the place of an old one for the same problem."""
-    fixed = set(fix_subjects(taught)) - {""}
-    bank = select(bank, ~(np.array([each in fixed for each in fix_subjects(bank)], bool) & fix_rows(bank)))
+    fixed = {each for each in Inventory(taught).subjects if isinstance(each, str)}
+    bank = select(bank, ~(np.array([each in fixed for each in Inventory(bank).subjects], bool) & fix_rows(bank)))
     skills, files, numbers = list(bank.manifest.skills), dict(bank.attachments), []
     for old, skill in enumerate(taught.manifest.skills):
         terms = rescaled_terms(taught.attachments[terms_name(old)], taught.manifest, bank.manifest.settings)

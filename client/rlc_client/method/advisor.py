@@ -9,15 +9,12 @@ from rlc_client.method.circuit_breaker import Breaker
 from rlc_client.method.hit_rate import HitRate
 from rlc_client.method.jobs import Outcome, Steering
 from rlc_client.method.routers import THRESHOLD, Router
-from rlc_client.method.scopes import scoped, scopes_of
+from rlc_client.method.scopes import ask_in_scopes, scopes_of
 from rlc_client.method.skills import SharedTerms, load_skills
 from rlc_client.method.steps import Answer, Question, as_messages, newest_turn
 from rlc_proto.manifest import Settings
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats
-
-_TIE = 1e-3
-"""A fix for this very conversation outranks a general one that is about as near."""
 
 
 class Advisor:
@@ -78,24 +75,9 @@ class Advisor:
         manifest, routed = self.bank.manifest, [self._routed.get(job, 1.0) >= THRESHOLD for job in jobs]
         rows = [row for row in range(len(jobs)) if routed[row] or manifest.taught]
         ask = partial(self._breaker.lookup, self.bank) if self._breaker else self.bank.ask
-        asked = [(row, scope) for row in rows for scope in ("", *reversed(self._scopes.get(jobs[row], ())))]
-        questions = [scoped(self._turns.get(jobs[row], ""), scope) for row, scope in asked]
-        found: dict[int, Lookup] = {}
-        for (row, _), each in zip(
-            asked, ask(queries[[row for row, _ in asked]], self._settings, questions), strict=True
-        ):
-            if row not in found or self._fix_similarity(each) > max(0, self._fix_similarity(found[row]) - _TIE):
-                found[row] = each
+        turns = [(self._turns.get(jobs[row], ""), self._scopes.get(jobs[row], [])) for row in rows]
+        found = dict(zip(rows, ask_in_scopes(ask, queries[rows], self._settings, turns), strict=True))
         for row in rows:  # a router knows nothing of what was taught after it, and has no say in that
-            if not routed[row] and not self._fix_similarity(found[row]):
+            if not routed[row] and not ((hit := found[row].correction) and manifest.skills[hit.skill].taught):
                 del found[row]
         return [found.get(row, Lookup()) for row in range(len(jobs))]
-
-    def _fix_similarity(self, found: Lookup) -> float:
-        """That of a hit on something taught, and otherwise 0."""
-        hit = found.correction
-        return (
-            float(hit.similarities[0])
-            if hit and self.bank and self.bank.manifest.skills and self.bank.manifest.skills[hit.skill].taught
-            else 0
-        )

@@ -51,7 +51,8 @@ def are_label_sets(golds: Sequence[str], questions: Sequence[str]) -> bool:
 
 def match_labels(output: str, gold: str) -> tuple[bool, str | None]:
     """(right, what was read): a JSON list, a list with bullets, or the first line. Order and repeats don't count."""
-    text = own_text(output).strip()
+    if (text := own_text(output).strip()) == gold:
+        return True, text
     span = next(spans_in(output))
     stated = span.text if span.how in ("enclosed", "announced") else re.sub(r"(?i)^\W*labels\W*:\s*", "", text)
     bullets = [line for line in stated.strip().partition("\n\n")[0].splitlines() if _BULLET.match(line)]

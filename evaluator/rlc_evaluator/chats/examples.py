@@ -97,7 +97,8 @@ class Chats:
         recorded = None if given or replied else shaped.first([*WANTED[:1], *RECORDED] if self.chat else WANTED[:1])
         self._golds = [recorded] if recorded else field_names(layout)["answer"]
         context = self.chat or self._system or self._history or self._tools or self._calls
-        if not context and not any(reply_messages(value_in(row, given or recorded)) for row in shaped.rows):
+        wrapped = (reply_messages(value_in(row, given or recorded)) for row in shaped.rows)
+        if not context and (layout.json_golds or not any(wrapped)):
             return
         self._gold = given or recorded or LAST_REPLY
         self._solved = bool(layout.solution_field or shaped.first(SOLUTION))
@@ -248,9 +249,9 @@ class Chats:
         try:
             return reader(value)
         except InvalidInput as fault:
-            raise InvalidInput(f"its {name} {fault}") from None
+            raise InvalidInput(f"its field {name!r} {fault}") from None
         except RecursionError:
-            raise InvalidInput(f"its {name} is nested too deeply") from None
+            raise InvalidInput(f"its field {name!r} is nested too deeply") from None
 
 
 def _reads(reader: Callable[[Any], Any]) -> Callable[[Any], bool]:

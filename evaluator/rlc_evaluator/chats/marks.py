@@ -72,24 +72,22 @@ def drop_marked(shaped: Shaped, replies: Sequence[str]) -> bool:
     expected = gold if gold and plain_name(gold) not in map(plain_name, RECORDED) else None
     named = layout.question_field, layout.answer_field, layout.solution_field, layout.choices_field
     taken = {plain_name(name) for name in (*named, *SLOT.findall(layout.question_template or "")) if name}
-    said = [reply or text_in(row, [gold or recorded or ""]) for row, reply in zip(shaped.rows, replies, strict=True)]
     names = {plain_name(name) for row in shaped.rows for name in row.fields} - taken
-    found = {
-        name: _verdicts(name, shaped.rows, said)
-        for name in (*_VERDICTS, *_FEEDBACK, *_WEIGHTS)
-        if plain_name(name) in names
-    }
-    marks = {name: verdicts for name, verdicts in found.items() if verdicts}
+    if not (present := [name for name in (*_VERDICTS, *_FEEDBACK, *_WEIGHTS) if plain_name(name) in names]):
+        return False
+    said = [reply or text_in(row, [gold or recorded or ""]) for row, reply in zip(shaped.rows, replies, strict=True)]
+    marks = {name: verdicts for name in present if (verdicts := _verdicts(name, shaped.rows, said))}
+    another = recorded or shaped.first(REJECTED)
     kept, dropped = [], list[tuple[Row, str]]()
     for number, row in enumerate(shaped.rows):
-        corrected = expected and row.has([expected]) and (recorded or replies[number] or shaped.first(REJECTED))
+        corrected = expected and row.has([expected]) and (another or replies[number])
         own = {name: each[number] for name, each in marks.items() if name in _WEIGHTS or not corrected}
         if wrong := [name for name, verdict in own.items() if verdict is False]:
             dropped.append((row, wrong[0]))
             continue
         unclear = [f"{name} {text_in(row, [name])!r:.40}" for name, verdict in own.items() if verdict is None]
         fault = {WHOLE_CHAT: Spoiled(f"its {unclear[0]} says neither right nor wrong")} if unclear else {}
-        kept.append(with_fields(row, fault, without=list(marks)) if marks else row)
+        kept.append(with_fields(row, fault, without=list(marks)))
     if dropped:
         (first, name), count = dropped[0], f"{len(dropped)} of {len(shaped.rows)} rows"
         cause = f"{name!r} marks the reply as wrong in {count}"
@@ -111,10 +109,9 @@ def _verdicts(name: str, rows: Sequence[Row], replies: Sequence[str]) -> list[bo
     numbers = {word for word in filled if word.lstrip("-").replace(".", "").isdecimal()}
     if 2 * len(known) <= len(filled) or not (numbers <= {"0", "1"} or numbers <= {"-1", "1"}):
         return []
-    if len(rows) > 2 and len(set(zip(words, replies, strict=True))) == len(set(replies)) == len(set(words)) == 2:
-        classes = all(0 < len(reply.split()) <= 2 for reply in replies)
-        if classes:  # it numbers the two answers, as 1 for "spam" and 0 for "ham"
-            return []
+    paired = len(set(zip(words, replies, strict=True))) == len(set(replies)) == len(set(words)) == 2 < len(rows)
+    if paired and numbers and all(0 < len(reply.split()) <= 2 for reply in replies):
+        return []  # it numbers the two answers, as 1 for "spam" and 0 for "ham"
     return [False if word in wrong else True if word in right or not word else None for word in words]
 
 

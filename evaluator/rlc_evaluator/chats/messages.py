@@ -3,7 +3,7 @@
     {"role": "assistant", "content": "One moment.", "tool_calls": [{"function": {"name": "f", "arguments": "{}"}}]}
     {"from": "function_call", "value": "{\\"name\\": \\"f\\", \\"arguments\\": {}}"}
 
-A function here raises InvalidInput with a cause that can follow "its messages ...".
+A function here raises InvalidInput with a cause that can follow "its field 'messages' ...".
 """
 
 import ast
@@ -115,10 +115,10 @@ def reply_messages(value: Any) -> list[Any]:
     """The messages in a field that holds a reply: one, several, or an API's whole response. Empty if it has none."""
     value = decoded(value)
     if isinstance(value, list):
-        return value if any(role_of(item) in ("assistant", "call") for item in value) else []
+        return value if any(map(_is_reply, value)) else []
     if not isinstance(value, dict):
         return []
-    if role_of(value) in ("assistant", "call"):
+    if _is_reply(value):
         return [value]
     for name in ("choices", "candidates"):
         if isinstance(value.get(name), list) and value[name]:
@@ -137,6 +137,8 @@ def read_calls(value: Any) -> list[tuple[Call, str]]:
         function = item.get("function") or item if isinstance(item := decoded(item), dict) else None
         if not isinstance(function, dict) or not isinstance(function.get("name"), str):
             raise InvalidInput(f"has a tool call that is not an object with a name: {item!r:.60}")
+        if not re.fullmatch(r"[^\x00-\x1f]+", function["name"]):
+            raise InvalidInput(f"has a call whose name is empty or has a control character: {function['name']!r:.60}")
         given = (
             function[key] for key in ("arguments", "args", "input", "parameters") if not is_empty(function.get(key))
         )
@@ -182,6 +184,12 @@ def as_openai(turns: list[LoggedTurn]) -> list[Message]:
     return messages
 
 
+def _is_reply(item: Any) -> bool:
+    """Stricter than `role_of`, since a gold in JSON may well have a sender and a text."""
+    role = role_of(item)
+    return role == "call" or (role == "assistant" and ("role" in item or "from" in item or item.get("type") == "ai"))
+
+
 def _plainly(item: dict[str, Any]) -> dict[str, Any]:
     return {plain_name(key): value for key, value in item.items()}
 
@@ -205,7 +213,7 @@ def _turns_of(item: Any) -> list[LoggedTurn]:
             return [turn for message in pair for turn in _turns_of(message)]
         if isinstance(item, dict) and item.get("type") == "reasoning":
             return []
-        raise InvalidInput(f"has a message without content or without a known role: {item!r:.80}")
+        raise InvalidInput(f"has a message without content, or without a known role such as user: {item!r:.80}")
     fields = _plainly(item["data"] if isinstance(item.get("data"), dict) else item)
     content = next((fields[key] for key in _CONTENT_KEYS if fields.get(key) not in (None, "")), "")
     turn = LoggedTurn("assistant" if role == "call" else role, wrong=marks_wrong(fields))
