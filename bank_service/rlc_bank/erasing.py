@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -45,6 +46,8 @@ class Eraser:
         self._texts: dict[tuple[str, int], bytes | None] = {}
         self._remains: dict[tuple[str, int], Evidence] = {}
         """For each point that has the text, the evidence that is left without it."""
+        self._forgettable: set[tuple[str, int]] = set()
+        """Those of them that came from one of the questions. The others have it as an earlier turn of their chat."""
         self._room = _TEXT_BYTES
 
     def run(self, own: Sequence[Bank], banks: Sequence[Bank], force: bool, dry_run: bool) -> Iterator[Found]:
@@ -72,7 +75,8 @@ class Eraser:
         """Entries without their text go on answering, and can no longer be found in order to be forgotten."""
         for bank in banks:
             for version, *_ in self.survey([bank]):
-                if labels := [*bank.tags(version.number), *[LATEST] * (bank.meaning(LATEST) == version.number)]:
+                labels = [*bank.tags(version.number), *[LATEST] * (bank.meaning(LATEST) == version.number)]
+                if labels and not self._forgettable.isdisjoint(self._points(version)):
                     raise Conflict(
                         f"version {version.address} ({', '.join(labels)}) still has entries for these problems, so "
                         "nothing is erased; `rlc forget` them and move the tags first, or force it"
@@ -108,6 +112,9 @@ class Eraser:
             others = [each for each in questions_of(item) if same_question(each) not in self._wanted]
             if others != questions_of(item):  # only a pattern has others, which can still be forgotten
                 self._remains[points[number]] = Evidence(guidance=json.dumps(others, ensure_ascii=False) * bool(others))
+                self._forgettable.add(points[number])
+            elif not self._wanted.isdisjoint(map(same_question, _user_turns(item))):
+                self._remains[points[number]] = Evidence()
         return {number: self._remains[point] for number, point in enumerate(points) if point in self._remains}
 
     def _write(self, version: Version, content: Content) -> Description:
@@ -150,3 +157,10 @@ class Eraser:
             erased = dataclasses.replace(block, evidence=evidence[first : first + len(block)])
             yield PointBlock.of_entries(first, erased, centre, metrics)
             first += len(block)
+
+
+def _user_turns(item: Evidence) -> list[str]:
+    """Evidence may be any text, so a conversation that is not what it should be has none."""
+    with suppress(ValueError, LookupError, TypeError, RecursionError):
+        return [str(each["content"]) for each in json.loads(item.conversation)["messages"] if each["role"] == "user"]
+    return []

@@ -96,6 +96,20 @@ def test_text_that_a_deleted_version_left_in_a_shard_goes_too(tmp_path):
         check(client, clean)
 
 
+def test_an_entry_whose_chat_has_the_question_as_an_earlier_turn_loses_its_evidence():
+    turns = [
+        {"role": "user", "content": SECRET},
+        {"role": "assistant", "content": "?"},
+        {"role": "user", "content": "Now"},
+    ]
+    chats = {1: json.dumps({"messages": turns}), 2: json.dumps({"messages": turns[1:]}), 3: "[no chat"}
+    bank = with_evidence(random_bank(), {row: Evidence(problem="Now", conversation=c) for row, c in chats.items()})
+    with replica(RemoteStore(LocalQdrant())) as (client, _):
+        client.publish(bank, "math")
+        client.erase("math", [SECRET])
+        assert same_content(client.download("math"), with_evidence(bank, {1: Evidence()}))
+
+
 def test_a_dry_run_and_a_wrong_request_change_nothing():
     with replica(RemoteStore(LocalQdrant())) as (client, _):
         bank = published(client, BANK)

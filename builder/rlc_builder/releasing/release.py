@@ -9,6 +9,7 @@ from typing import Self
 
 from rlc_builder.releasing.changes import Changes, Reteach
 from rlc_client import BankClient
+from rlc_client.banks.differences import Remainder
 from rlc_client.banks.labels import (
     address_of,
     common_ancestor,
@@ -22,6 +23,7 @@ from rlc_client.banks.labels import (
 from rlc_proto.address import LATEST, Address, check_name, check_tag
 from rlc_proto.bankfile import write_bank_file
 from rlc_proto.contents import Contents
+from rlc_proto.differences import Outline
 from rlc_proto.errors import BankNotFound, Conflict, InvalidInput, RlcError
 from rlc_proto.inventory import Inventory
 from rlc_proto.manifest import Manifest
@@ -127,6 +129,26 @@ class Release:
     ) -> Manifest:
         """Publishes what `change` makes of `start` or, if its label has moved since, of the version there now."""
         return self._run(service, start, reteach, change)
+
+    def remove(self, service: BankClient, remainder: Callable[[Manifest, Outline], Remainder]) -> Manifest | None:
+        """Publishes the parent without some entries, and downloads nothing. Only `edit` can catch up with others' work.
+
+        So it returns None, with nothing done, if a tag holds another version, a label moves, or the service is old.
+        """
+        assert self.parent
+        if self.tags and any(each and each.address != self.parent.address for each in self.seen.values()):
+            return None
+        if not (outline := service.outline(self.parent)):
+            return None
+        expect = dict[str, int]()
+        for label, holder in self.seen.items():
+            expect |= condition(service, label, holder, self.parent)
+        try:
+            stored = service.publish_remainder(remainder(self.parent, outline), tags=self.tags, expect=expect)
+        except (BankNotFound, Conflict):
+            return None
+        self._warn_of_latest(service, self.seen, self.parent.model)
+        return stored
 
     def adopt(self, service: BankClient, stored: Manifest, reteach: Reteach | None = None) -> Manifest:
         """Gives the tags to a version that was just merged or shared without them, or to a child that is caught up."""

@@ -1,16 +1,21 @@
 """`forget`: a version without some problems. It needs no model, and no torch."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from rlc_builder.teaching.edits import fix_rows, noted, questions_of, rows_of, select, taught_rows
-from rlc_builder.teaching.revising import Revision
+import numpy as np
+
+from rlc_builder.releasing.release import Release
+from rlc_builder.teaching.edits import questions_of, select, taught_rows
 from rlc_client import BankClient
+from rlc_client.banks.differences import Remainder
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import same_text
 from rlc_proto.contents import Contents
+from rlc_proto.differences import Outline
 from rlc_proto.errors import InvalidInput
-from rlc_proto.manifest import Manifest
+from rlc_proto.manifest import Evidence, Manifest
 from rlc_proto.questions import same_question
 
 GIVEN = "taught_problems"
@@ -47,30 +52,61 @@ def forget(service: BankClient, address: str, questions: Sequence[str], *, tags:
     """
     if isinstance(questions, str):
         raise InvalidInput("questions must be a list; for one question, pass [question]")
-    revision, steps = Revision.begin(service, address, tags), []
-    assert revision.start
-    undoing = revision.start.manifest.origin.get(GIVEN) == problems_digest(questions)
+    release = Release.begin(service, address, tags=tags)
+    assert release.parent
+    undoing, choices = release.parent.origin.get(GIVEN) == problems_digest(questions), list[_Choice]()
+
+    def choose(bank: Manifest, rows: Mapping[int, _Row], sample: Callable[[], Sequence[Evidence]]) -> _Choice:
+        choices.append(choice := _Choice(questions, rows, undoing))
+        if not choice.gone:
+            lacking = "" if any(item.problem for item in sample()) else ", which has no evidence"
+            raise InvalidInput(f"none of these problems is in {bank.address}{lacking}")
+        return choice
+
+    def remainder(bank: Manifest, outline: Outline) -> Remainder:
+        """The service finds the entries, so that nothing is downloaded."""
+        taught = np.array([skill.taught for skill in bank.skills] or [False])[outline.skills]
+        found = service.evidence_of(bank.address, questions)
+        rows = {number: _Row(item, taught[number]) for number, item in found.items()}
+        choice = choose(bank, rows, lambda: service.open(bank.address).evidence(range(min(bank.entries, 64))))
+        return Remainder(bank.replace(origin=choice.origin(bank)), outline, choice.gone)
 
     def change(bank: Contents) -> Contents:
-        taught = _among(questions, bank, taught=True)
-        fitted = [] if undoing else [each for each in _among(questions, bank, taught=False) if each not in taught]
-        gone = (rows_of(bank, taught) & taught_rows(bank)) | rows_of(bank, fitted)
-        if not gone.any():
-            lacking = "" if any(item.problem for item in bank.entries.evidence) else ", which has no evidence"
-            raise InvalidInput(f"none of these problems is in {bank.manifest.address}{lacking}")
-        child = noted(select(bank, ~gone), {"forgotten": str(len(taught) + len(fitted))}, ("taught", GIVEN))
-        patterns = int((gone & taught_rows(bank) & ~fix_rows(bank)).sum())
-        steps.append((taught, fitted, _among(questions, child, taught=False), patterns))
-        return child
+        rows = dict(enumerate(map(_Row, bank.entries.evidence, taught_rows(bank))))
+        choice = choose(bank.manifest, rows, lambda: bank.entries.evidence)
+        kept = ~np.isin(np.arange(len(bank.entries)), choice.gone)
+        return select(bank, kept).derive(origin=choice.origin(bank.manifest))
 
-    manifest = revision.publish(service, revision.start, change)
-    taught, fitted, still_fitted, patterns = steps[-1]
-    known = {*taught, *fitted, *still_fitted}
-    return Forgotten(manifest, taught, fitted, still_fitted, [q for q in questions if q not in known], patterns)
+    manifest = release.remove(service, remainder) or release.edit(service, release.download(service), change)
+    made = choices[-1]
+    known = {*made.taught, *made.fitted, *made.still_fitted}
+    unknown = [question for question in questions if question not in known]
+    return Forgotten(manifest, made.taught, made.fitted, made.still_fitted, unknown, made.patterns)
 
 
-def _among(questions: Sequence[str], bank: Contents, taught: bool) -> list[str]:
-    """Those that have an entry which was taught, or one which was not."""
-    items = (item for item, its in zip(bank.entries.evidence, taught_rows(bank), strict=True) if its == taught)
-    known = {same_question(question) for item in items for question in questions_of(item)}
-    return [question for question in dict.fromkeys(questions) if same_question(question) in known]
+class _Row(NamedTuple):
+    evidence: Evidence
+    taught: bool
+
+
+class _Choice:
+    """The entries to remove, `gone`, from among `rows`, which must include all that came from these questions."""
+
+    def __init__(self, questions: Sequence[str], rows: Mapping[int, _Row], undoing: bool) -> None:
+        asked = {number: set(map(same_question, questions_of(row.evidence))) for number, row in rows.items()}
+
+        def among(numbers: Iterable[int]) -> list[str]:
+            known = {key for number in numbers for key in asked[number]}
+            return [question for question in dict.fromkeys(questions) if same_question(question) in known]
+
+        fitted_rows = [number for number, row in rows.items() if not row.taught]
+        self.taught = among(rows.keys() - fitted_rows)
+        self.fitted = [] if undoing else [each for each in among(fitted_rows) if each not in self.taught]
+        taught, fitted = set(map(same_question, self.taught)), set(map(same_question, self.fitted))
+        self.gone = [number for number, row in rows.items() if asked[number] & (taught if row.taught else fitted)]
+        self.still_fitted = among(set(fitted_rows) - set(self.gone))
+        self.patterns = sum(not rows[number].evidence.problem for number in self.gone if rows[number].taught)
+
+    def origin(self, parent: Manifest) -> dict[str, str]:
+        notes = {name: text for name, text in parent.origin.items() if name not in ("taught", GIVEN)}
+        return notes | {"forgotten": str(len(self.taught) + len(self.fitted))}

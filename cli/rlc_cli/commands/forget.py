@@ -32,7 +32,7 @@ def forget(
     with place.connect() as service:
         done = forgetting.forget(service, address, questions, tags=tags)
 
-    notes = ["Older versions hold the evidence until they are deleted, with `rlc-bank delete`."]
+    notes = ["Older versions hold the evidence until they are deleted, or until `rlc-bank erase` removes it from them."]
     if done.fitted:
         notes.append(
             f"{len(done.fitted)} were in the original fit. The parts that were fitted with them, which other problems "

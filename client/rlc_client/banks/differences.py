@@ -9,6 +9,7 @@ import numpy as np
 from rlc_client.banks.connection import Connection
 from rlc_proto import wire
 from rlc_proto.differences import Change, KeptPiece, Outline, split_digests
+from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Evidence, Manifest
 from rlc_proto.skills import metric_name, terms_name, travel_order
 from rlc_proto.v1 import bank_pb2 as pb
@@ -35,13 +36,15 @@ def _outline(responses: Sequence[pb.GetOutlineResponse]) -> Outline:
 
 
 def fetch_evidence_of(connection: Connection, address: str, questions: Sequence[str]) -> dict[int, Evidence]:
-    """By id, the evidence of the entries that came from these questions. An old service sends that of all entries."""
+    if not questions:
+        return {}
     request = pb.GetEvidenceRequest(address=address, questions=questions)
     found: dict[int, Evidence] = {}
     with connection.translating():
         for response in connection.stub.GetEvidence(request, metadata=connection.metadata):
-            ids = response.ids or range(len(found), len(found) + len(response.evidence))
-            found.update(zip(ids, map(wire.evidence_from_message, response.evidence), strict=True))
+            if len(response.ids) != len(response.evidence):
+                raise InvalidInput("the bank service is too old to find entries by their question; upgrade it")
+            found.update(zip(response.ids, map(wire.evidence_from_message, response.evidence), strict=True))
     return found
 
 
