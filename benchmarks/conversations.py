@@ -1,6 +1,6 @@
 """A bank in conversations that its fit never saw, and on a change of subject.
 
-Targets: at least 90% of its own score in each conversation, and 5 of 100 everyday prompts corrected at most, as a
+Targets: at least 95% of its own score in each conversation, and 2 of 100 everyday prompts corrected at most, as a
 first turn and after one of its own problems.
 """
 
@@ -47,12 +47,12 @@ def main(address: str, host: Host, source: Source, place: Place) -> None:
                 framed = Corrector.on(decoder, bank, system_prompt=frame.system_prompt, strict=True)
                 attempts = runner.run(corrector_arm("bank", framed, frame.messages("")[:-1]), problems[2:])
                 score, hits = sum(a.grade.correct for a in attempts), sum(a.answer.interventions > 0 for a in attempts)
-                judge(f"{name}: {score} right, {hits} corrected; of its own score", score / right, least=0.9)
+                judge(f"{name}: {score} right, {hits} corrected; of its own score", score / right, least=0.95)
         for name, exchanges in (("as a first turn", ()), ("after one of its problems", earlier[:1])):
             chats = [Frame(own.system_prompt, exchanges).messages(prompt) for prompt in PROMPTS]
             answers = own.solve(chats, 1 if bank.manifest.skills else 64)  # with skills, the first token tells
             touched = [prompt for prompt, answer in zip(PROMPTS, answers, strict=True) if answer.interventions]
-            judge(f"everyday prompts corrected, {name}", len(touched), most=5)
+            judge(f"everyday prompts corrected, {name}", len(touched), most=2)
             print(*(f"  {prompt}\n" for prompt in touched), sep="", end="")
     finish()
 

@@ -1,6 +1,7 @@
 """100 model-written prompts that no bank should step in on. None is among those that the builder calibrates with."""
 
 import dataclasses
+import json
 from pathlib import Path
 
 from rlc_client import Corrector
@@ -8,6 +9,8 @@ from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import ArmRunner, corrector_arm
 
 PROMPTS = Path(__file__).with_name("everyday_prompts.txt").read_text().splitlines()
+NEARBY = json.loads(Path(__file__).with_name("nearby_prompts.json").read_text(encoding="utf-8"))
+"""For each data set, model-written prompts about its subject that do not ask for its task."""
 
 _TOKENS = 32
 

@@ -61,10 +61,10 @@ def ours(engine: str, model: str, options: dict[str, Any], target: str, address:
     decoder.codec.ends_step, lengths = ends_step, random.Random(0)
 
     def run(questions: Sequence[str], tokens: int) -> None:
-        batch, steering = decoder.batch(len(questions)), corrector.advisor().steering
+        batch, advisor = decoder.batch(len(questions)), corrector.advisor()
         for question in questions:
             job = corrector.job(question, tokens, SYSTEM_PROMPT, ignore_eos=True, on_token=lambda _: clock.count(1))
-            batch.add(job, steering)
+            advisor.expect(batch.add(job, advisor.steering), question)
         batch.share()
         while batch:
             if any(bank and each.answer.interventions != len(each.answer.steps) for each in batch.advance()):
@@ -74,8 +74,8 @@ def ours(engine: str, model: str, options: dict[str, Any], target: str, address:
     return run
 
 
-def stock_generate() -> Way:
-    model, tokenizer = load_model("demo")
+def stock_generate(name: str) -> Way:
+    model, tokenizer = load_model(name)
     model.generation_config.eos_token_id = None
 
     def each_token(_ids: Any, scores: Any) -> Any:
@@ -91,12 +91,12 @@ def stock_generate() -> Way:
     return run
 
 
-def stock_vllm(options: dict[str, Any]) -> Way:
+def stock_vllm(name: str, options: dict[str, Any]) -> Way:
     os.environ.update(VLLM_ENABLE_V1_MULTIPROCESSING="0", VLLM_NO_USAGE_STATS="1", VLLM_LOGGING_LEVEL="ERROR")
     os.environ.update(VLLM_HOST_IP="127.0.0.1", GLOO_SOCKET_IFNAME="lo")
     from vllm import LLM, SamplingParams
 
-    model = LLM(str(demo_folder()), dtype="float32", use_tqdm_on_load=False, **options)
+    model = LLM(str(demo_folder()) if name == "demo" else name, dtype="float32", use_tqdm_on_load=False, **options)
     codec, engine = Codec(None, model.get_tokenizer()), model.llm_engine
 
     def run(questions: Sequence[str], tokens: int) -> None:
@@ -115,7 +115,7 @@ def main(engine: str, model: str, options: dict[str, Any], target: str, address:
     if address or engine == "llama.cpp":
         run = ours(engine, model, options, target, address)
     else:
-        run = stock_vllm(options) if engine == "vllm" else stock_generate()
+        run = stock_vllm(model, options) if engine == "vllm" else stock_generate(model)
     while order := sys.stdin.readline():
         clock.tokens, clock.seconds, clock.started = 0, 0.0, time.perf_counter()
         run(*json.loads(order))

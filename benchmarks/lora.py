@@ -25,15 +25,18 @@ from rlc_evaluator.runs import ArmRunner, corrector_arm
 
 RANK, ALPHA, RATE, EPOCHS, BATCH = 16, 32, 5e-4, 3, 8
 RATES = 5e-4, 1.5e-3, 3e-3
+TRIAL_ROWS = 800
+"""The trial of a rate has as many whole epochs as stay within so many rows, and at least one."""
 ROUND_EPOCHS, KNOWN = 10, 0.01
 
 
 def choose_rate(load: Callable[[], Decoder], runner: ArmRunner, lessons: Sequence[Lesson], system_prompt: str) -> float:
     """Of RATES, the one that gets most of a held-out 15% of the lessons right. Of equals, the nearest to the middle."""
     training, held = carve(lessons)
-    right = {}
+    pairs, right = [(each.problem.question, each.text) for each in training], {}
+    epochs = min(EPOCHS, max(1, TRIAL_ROWS // len(pairs)))
     for rate in RATES:
-        adapted, _ = with_lora(load(), [(each.problem.question, each.text) for each in training], system_prompt, rate)
+        adapted, _ = with_lora(load(), pairs, system_prompt, rate, epochs)
         arm = corrector_arm("LoRA", Corrector.on(adapted, None, system_prompt=system_prompt))
         right[rate] = sum(each.grade.correct for each in runner.run(arm, [each.problem for each in held]))
         print(f"LoRA at {rate:g}: {right[rate]} of {len(held)} held-out training rows", flush=True)
@@ -41,18 +44,18 @@ def choose_rate(load: Callable[[], Decoder], runner: ArmRunner, lessons: Sequenc
 
 
 def with_lora(
-    plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str, rate: float
+    plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str, rate: float, epochs: int = EPOCHS
 ) -> tuple[Decoder, float]:
     """`plain`'s model, changed in place to fit these (question, text), and the CPU seconds that its training took."""
     model = plain.anatomy.model
     rows = _rows(plain, lessons, system_prompt)
-    name = digest(weights_digest(model), rows, RANK, ALPHA, rate, EPOCHS, BATCH)[:16]
+    name = digest(weights_digest(model), rows, RANK, ALPHA, rate, epochs, BATCH)[:16]
     folder = cache_folder("lora") / name
     if (folder / "seconds.json").exists():
         adapted = PeftModel.from_pretrained(model, folder)
     else:
         started = time.process_time()
-        _train(adapted := _adapted(plain), rows, plain, rate)
+        _train(adapted := _adapted(plain), rows, plain, rate, epochs)
         adapted.save_pretrained(folder, save_embedding_layers=False)
         (folder / "seconds.json").write_text(json.dumps(time.process_time() - started))
     return _merged(adapted, plain), json.loads((folder / "seconds.json").read_text())

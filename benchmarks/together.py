@@ -1,6 +1,6 @@
 """One bank of several tasks, against each task's own: `together.py both asdiv=asdiv-test.jsonl banking=...`.
 
-Targets: it keeps 95% of each score, and changes the tokens of 5 everyday answers in 100 at most.
+Targets: it keeps 95% of each score, and changes the tokens of 2 everyday answers in 100 at most.
 """
 
 import click
@@ -35,7 +35,7 @@ def main(address: str, parts: tuple[str, ...], host: Host, place: Place) -> None
                 )
                 judge(f"{name}: {joined} right, and {alone} with its own bank; kept", joined / alone, least=0.95)
             plain = everyday_answers(runner, Corrector.on(decoder, None, system_prompt=joint.system_prompt))
-            judge("everyday answers that it changes", count_changed(plain, everyday_answers(runner, joint)), most=5)
+            judge("everyday answers that it changes", count_changed(plain, everyday_answers(runner, joint)), most=2)
     finish()
 
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from rlc_builder.recipes.gradients import gradient_fault
-from rlc_builder.recipes.skills.parameters import RANK
-from rlc_builder.recipes.skills.recipe import default_layer
+from rlc_builder.recipes.skills.parameters import TURN_FORM
 from rlc_client.engines.transformers.devices import indices
 from rlc_client.engines.transformers.engine import TransformersEngine
 from rlc_client.method.batch import Batch
@@ -98,11 +97,11 @@ def _error(decoder: Decoder, prompts: list[list[int]]) -> float:
 
 
 def _cost(decoder: Decoder, prompt: list[int]) -> tuple[float, float]:
-    """The two take turns token by token, through one step and into the next."""
+    """The two take turns token by token."""
     depth, width = decoder.engine.num_layers, decoder.engine.width
-    layer, tokens = default_layer(depth), _USUAL_STEP + 1
-    skill = SharedTerms(Terms.zeros(depth - layer, width, RANK), depth - layer)
-    steering = Steering(layer, lambda *_: _always(np.zeros((2, width), np.float32)), 1, 1, (skill,))
+    tokens, nothing = _USUAL_STEP + 1, np.zeros((2, width), np.float32)
+    skill = SharedTerms(Terms.zeros(depth, width, TURN_FORM.rank), depth)
+    steering = Steering(0, lambda *_: _always(nothing), 1, 1, (skill,), encode=lambda _: nothing[:1])
     batches, seconds = [_batch(decoder, 1, _USUAL_STEP) for _ in range(2)], [0.0, 0.0]
     for batch, own in zip(batches, (None, steering), strict=True):
         batch.add(Job(prompt, tokens, ignore_eos=True), own)

@@ -9,7 +9,6 @@ from rlc_builder.lessons import step_bounds, step_keys
 from rlc_builder.recipes.paper.guiding import Rewrite, guidance_of, regenerate
 from rlc_builder.teachers import Consultation, Teacher
 from rlc_builder.workshop import Workshop
-from rlc_client.engines.transformers.queries import first_queries
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.decoder import Job
 from rlc_client.method.steps import Answer, Step
@@ -74,9 +73,8 @@ def _write_a_step(shop: Workshop, corrector: Corrector, teacher: Teacher, writin
         queries[job] = step_keys(states[layer], step_bounds(len(prompts[job]), steps))[-1]
         candidates[job] = answer.steps[0]
     if corrector.bank.manifest.skills:
-        queries = first_queries(
-            shop.decoder, [each.problem.question for each in writing], shop.system_prompt, layer, True
-        )
+        questions = [each.problem.question for each in writing]
+        queries = torch.from_numpy(shop.decoder.queries_for(corrector.bank.manifest, questions, shop.system_prompt))
     lookups = corrector.bank.lookup(queries.numpy(), corrector.settings)
 
     hits = [job for job, lookup in enumerate(lookups) if lookup.correction]

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from rlc_builder.build import Recipe, layers_of
+from rlc_builder.recipes.interface import DECODING_COST, BuildOptions, Workload
+from rlc_builder.recipes.registry import recipe_named
 from rlc_builder.reproduction.estimate import REPAIRING, SOLVING
 from rlc_builder.scratch import STATES_BYTES, bytes_in
 from rlc_client.engines.transformers.devices import free_bytes
@@ -25,9 +26,6 @@ _SAMPLE = 200
 _PROCESS_BYTES = 10**9
 _PEAK_SHARE = 0.45
 """Of a large matrix product's speed, what a build gets."""
-_DECODING_COST = 4
-"""A token that is written in a batch, in tokens that are read."""
-_CHECKED, _EVERYDAY_TOKENS, _PILOT_LESSONS, _MOST_FEATURES = 96, 25_000, 192, 1024
 
 
 class Shape(NamedTuple):
@@ -98,7 +96,7 @@ def estimate_needs(
     codec: Codec,
     problems: Sequence[Problem],
     task: Task,
-    recipe: Recipe,
+    recipe: BuildOptions,
     paid: bool,
     max_new_tokens: int,
     ranks: int = 1,
@@ -112,31 +110,18 @@ def estimate_needs(
     answer, steps = sum(lengths) / len(sample), sum(len(codec.split(ids)) for ids in answers) / len(sample)
     steps, written = max(steps, answer / 50), min(max_new_tokens, 2 * SOLVING[2])
 
-    repairs = recipe.name == "paper" or recipe.targets == "corrected"
+    repairs = (chosen := recipe_named(recipe.name)).repairs(recipe)
     rates = REPAIRING if repairs else (1, question + 80, SOLVING[2])
     asked = paid * count * (1 if repairs else sum(reasoned) / len(sample))
     teacher = round(asked * rates[0]), round(asked * rates[0] * rates[1]), round(asked * rates[2])
-    tokens = count * (4 * _DECODING_COST * written + REPAIRING[0] * (question + written)) if repairs else 0
+    tokens = count * (4 * DECODING_COST * written + REPAIRING[0] * (question + written)) if repairs else 0
 
-    layers, vector = layers_of(recipe, shape.depth), 4 * shape.width
-    entries = round(count * (1 if recipe.name in (None, "best") else steps))
-    bank, states = 3 * vector * entries, 0.0
-    memory, checkpoints = 5 * bank, 0
-    if recipe.name != "paper":
-        below = (layers[0] + 1) / shape.depth * (1 - shape.head / shape.active)
-        fitted = recipe.epochs * count + _PILOT_LESSONS * len(layers) * (len(layers) > 1)
-        tokens += below * (count * (2 * question + answer) + _EVERYDAY_TOKENS)
-        tokens += (1 - below) * fitted * (2 * answer + question) + _CHECKED * _DECODING_COST * (written + answer) / 2
-        states = min(count * (question + answer) * shape.width * shape.dtype.itemsize, STATES_BYTES)
-        if recipe.name == "stepwise":
-            checkpoints = 2 * 6 * vector * entries
-        else:
-            parameters = vector * (2 * _MOST_FEATURES + 18 * shape.depth)
-            checkpoints = 3 * 3 * parameters + vector * count // ranks
-            memory = 3 * bank + 8 * parameters + 8 * 8 * shape.width**2 + 3 * 1024 * shape.depth * vector
-    least = ranks * checkpoints
-    memory += _PROCESS_BYTES
-    return Needs(entries, bank, memory, least + round(states), least, 2 * shape.active * tokens, *teacher)
+    work = Workload(count, question, answer, steps, written, shape.depth, shape.width, shape.head / shape.active)
+    own = chosen.sizes(work, recipe)
+    states = round(min(own.states * shape.width * shape.dtype.itemsize, STATES_BYTES))
+    bank, least = 12 * shape.width * own.entries, ranks * own.checkpoints
+    operations = 2 * shape.active * (tokens + own.tokens)
+    return Needs(own.entries, bank, own.memory + _PROCESS_BYTES, least + states, least, operations, *teacher)
 
 
 def room_for_states(folder: Path, ranks: int) -> float:

@@ -24,6 +24,7 @@ from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput, RlcError, first_line
+from rlc_proto.manifest import Manifest
 from rlc_proto.questions import same_question
 
 LEAST_LABELS = 10
@@ -106,8 +107,13 @@ def with_router(contents: Contents, trained: Trained, kind: str) -> Contents:
     return contents.derive(attachments=kept | trained.files, origin=origin)
 
 
+def router_inputs(shop: Workshop, questions: Sequence[str], manifest: Manifest) -> Tensor:
+    """What a linear router of this version reads: a host's first queries."""
+    return torch.from_numpy(shop.decoder.queries_for(manifest, questions, shop.system_prompt))
+
+
 def prompt_states(shop: Workshop, questions: Sequence[str], layer: int, skills: bool = False) -> Tensor:
-    """A linear router's inputs: the first queries, of a bank with `skills` or without."""
+    """The first queries of a bank whose keys are states, with `skills` or without."""
     return first_queries(shop.decoder, questions, shop.system_prompt, layer, skills)
 
 

@@ -33,6 +33,11 @@ def _layers(_context: click.Context, _option: click.Parameter, text: str | None)
 
 
 epochs_option = click.option("--epochs", type=click.IntRange(1), help="Passes of the fit over the lessons. Default: 3.")
+encoder_option = click.option(
+    "--encoder",
+    metavar="ID|FOLDER",
+    help="The sentence encoder that makes the keys of --recipe best. Default: one that suits the questions' language.",
+)
 layers_option = click.option(
     "--layer",
     "--layers",

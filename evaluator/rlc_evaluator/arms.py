@@ -131,7 +131,7 @@ class Arms:
 
         def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
             asked, texts = [each.asked for each in problems], [each.question for each in problems]
-            queries = plain.decoder.first_queries(asked, plain.system_prompt, manifest.layer, bool(manifest.skills))
+            queries = plain.decoder.queries_for(manifest, asked, plain.system_prompt)
             chats = []
             for problem, found in zip(problems, bank.ask(queries, wanted, texts), strict=True):
                 nearest = dict(filter(None, (worked[n] for n in (found.correction.ids if found.correction else ()))))

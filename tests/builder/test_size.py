@@ -30,7 +30,7 @@ ROWS = [{"question": f"What is {n} + 1?", "answer": str(n + 1), "solution": f"{n
 def test_states_beyond_the_limit_are_computed_again_and_one_checkpoint_is_kept(
     tiny, grader, tmp_path, recipe, monkeypatch
 ):
-    monkeypatch.setattr("rlc_builder.recipes.likelihood.fast_products", lambda _: torch.autocast("cpu", enabled=False))
+    monkeypatch.setattr("rlc_builder.recipes.products.fast_products", lambda _: torch.autocast("cpu", enabled=False))
     banks, problems = [], [Problem(**row) for row in ROWS]
     for folder, limit in ((tmp_path / "all", 1e9), (tmp_path / "some", 30_000)):
         with few_everyday_prompts(2):

@@ -1,4 +1,4 @@
-"""The default recipe, on tiny models and on states whose structure is known."""
+"""Skills whose keys are states, on tiny models and on states whose structure is known."""
 
 import dataclasses
 import random
@@ -46,7 +46,7 @@ from tests.support.relatives import few_everyday_prompts, named, other_tokenizer
 PROBLEMS = generate_problems(70)
 LESSONS = [Lesson(problem, worked_text(problem)) for problem in PROBLEMS]
 UNSEEN = [problem.question for problem in PROBLEMS[56:]]
-QUICK = fitted.Plan([2], epochs=1, confirm=False)
+QUICK = fitted.Plan([2], epochs=1, confirm=False, recipe="skills")
 
 
 def labelled(count, seed=0):
@@ -125,7 +125,7 @@ def test_labels_and_math_become_two_skills_that_each_answer_their_own_in_other_c
     problems = [*labelled(48), *PROBLEMS[:16]]
     shop = workshop(tiny, grader).for_task(Task.of(problems))
     lessons = fitted.teacher_lessons(shop, problems, ReferenceTeacher())
-    bank = fitted.fit_bank(shop, lessons, fitted.Plan([0], epochs=8), {})
+    bank = fitted.fit_bank(shop, lessons, fitted.Plan([0], epochs=8, recipe="skills"), {})
     assert (bank.manifest.task, [skill.task for skill in bank.manifest.skills]) == ("label+math", ["label", "math"])
     assert {item.problem for item in bank.entries.evidence} == {problem.question for problem in problems}
     assert " of 9 right" in bank.manifest.origin["validation"]

@@ -53,7 +53,9 @@ def shop(tiny, grader):
 
 @pytest.fixture(scope="module")
 def built(shop):
-    return best.fit_bank(shop, [Lesson(each, each.answer) for each in TRAINING], best.Plan([1], 4, confirm=False), {})
+    """Of format 2, whose keys a random model's letters suit. A bank that teaching starts has format 3."""
+    plan = best.Plan([1], 4, confirm=False, recipe="skills")
+    return best.fit_bank(shop, [Lesson(each, each.answer) for each in TRAINING], plan, {})
 
 
 @pytest.fixture
@@ -122,7 +124,7 @@ def test_hosts_of_every_kind_give_the_naive_loops_tokens(tiny, service, bank, le
 
 def test_a_new_bank_is_started_a_wrong_fix_replaced_and_the_last_forgotten(service, name, lesson, said):
     started = lesson(f"{name}:prod", PROBLEMS, task="text")
-    assert (started.address, started.manifest.tags) == (f"LlamaForCausalLM/1/{name}:1", ("prod",))
+    assert (started.address, started.manifest.tags) == (f"LlamaForCausalLM/0/{name}:1", ("prod",))
     mended = dataclasses.replace(FIRST, answer="t")
     assert lesson(name, [mended]).manifest.entries == 3
     assert said(name, PROBLEMS) == ["t", "r", "s"]

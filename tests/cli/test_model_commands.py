@@ -77,7 +77,7 @@ def test_labels_are_built_graded_and_extended_with_math_from_rows_alone(common, 
     done = invoke("rlc", "build", *common, *fields, "--name", name, "--epochs", 1)
     assert "Task: label, told from the golds" in done.stderr
     manifest = service.manifest(name)
-    assert (manifest.task, manifest.layer) == ("label", 1) and manifest.system_prompt.endswith("is_down, is_up.")
+    assert (manifest.task, manifest.layer) == ("label", 0) and manifest.system_prompt.endswith("is_down, is_up.")
     assert {item.corrected_step for item in service.open(name).evidence()} == {"is_up", "is_down"}
     assert "label (shift 0.000)" in invoke("rlc-bank", "show", name, *common[2:4]).stdout
 
@@ -94,7 +94,8 @@ def test_labels_are_built_graded_and_extended_with_math_from_rows_alone(common, 
 
 def test_tune_gives_a_stepwise_bank_skills_only_when_asked(rlc, train, name):
     rlc("build", "--problems", train, "--limit", 9, "--name", name, "--layer", 2, "--epochs", 1, "--recipe", "stepwise")
-    assert rlc("tune", "--bank", name, "--layer", 2, "--epochs", 1, "--recipe", "best")["skills"]
+    assert rlc("tune", "--bank", name, "--layer", 2, "--epochs", 1, "--recipe", "skills")["skills"]
+    assert rlc("tune", "--bank", name, "--epochs", 1, "--recipe", "best")["encoder"]["width"] == 384
 
 
 def test_the_papers_recipe_keeps_the_papers_settings_and_extends_by_appending(rlc, train, name):

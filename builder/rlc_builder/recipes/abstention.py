@@ -8,7 +8,6 @@ import numpy as np
 
 from rlc_builder.lessons import step_bounds, step_keys
 from rlc_builder.workshop import Workshop
-from rlc_client.engines.transformers.queries import first_queries
 from rlc_client.method.decoder import Job
 from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
@@ -31,8 +30,8 @@ def everyday_similarities(shop: Workshop, bank: Contents) -> Floats:
     layer, codec = bank.manifest.layer, shop.decoder.codec
     index = index_of(bank)
     if bank.manifest.skills:  # no answer is needed, and no skill's gate has met these
-        queries = first_queries(shop.decoder, everyday_prompts(), shop.system_prompt, layer, skills=True)
-        return np.array([each.best_similarity or 0.0 for each in index.lookup(queries.numpy(), Settings())], np.float32)
+        queries = shop.decoder.queries_for(bank.manifest, everyday_prompts(), shop.system_prompt)
+        return np.array([each.best_similarity or 0.0 for each in index.lookup(queries, Settings())], np.float32)
 
     def best(questions: Sequence[str]) -> list[float]:
         prompts = [codec.prompt(question, shop.system_prompt) for question in questions]

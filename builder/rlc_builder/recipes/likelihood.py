@@ -4,6 +4,7 @@ Where rows can be packed, only the blocks above the layer run. Any other model r
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from itertools import accumulate, compress, pairwise
 from typing import NamedTuple
@@ -127,10 +128,13 @@ class Likelihood:
         predicting = (at >= start for _, first, start, end in stretches for at in range(first, end))
         wanted = list(compress(range(len(ids)), predicting))
         corrected = edits.pop(self.layer)(torch.cat([states[slot][first:end] for slot, first, _, end in stretches]))
-        with self._products.in_use():
+        with self._fast_products():
             runner = self._runner(readings, states, {each.slot: each.first for each in stretches})
             with self._anatomy.editing(edits):
                 return runner.predict([each.span for each in stretches], ids, self.layer, corrected, wanted)
+
+    def _fast_products(self) -> AbstractContextManager[None]:
+        return self._products.in_use()
 
     def _own_losses(self, ids: list[int], first: int, edits: dict[int, Edit], targets: Tensor) -> Tensor:
         """Of the `targets` that the last of `ids` predict. The tokens from `first` on go through the `edits`."""
@@ -170,4 +174,6 @@ class Likelihood:
 
 
 def _token_losses(logits: Tensor, targets: Tensor) -> Tensor:
-    return cross_entropy(logits.float(), targets.to(logits.device), reduction="none").cpu()
+    rows = 32 if logits.is_cpu else len(logits)  # few enough to stay in a processor's cache
+    parts = zip(logits.split(rows), targets.to(logits.device).split(rows), strict=True)
+    return torch.cat([cross_entropy(some.float(), wanted, reduction="none") for some, wanted in parts]).cpu()

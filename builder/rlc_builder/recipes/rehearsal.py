@@ -25,5 +25,7 @@ def rehearse(shop: Workshop, problems: Sequence[Problem], layer: int, extends: b
     longest = max(fitting, key=lambda reading: len(reading.ids))
     room = min(_TOKENS, (shop.decoder.context_limit - len(longest.ids)) // 2)
     readings = reader.tokenize([Lesson(longest.lesson.problem, _STEP * (room // len(codec.encode(_STEP))))])
-    additions = torch.zeros(len(readings[0].steps), 2 * shop.decoder.anatomy.width, requires_grad=True)
+    additions = torch.zeros(
+        1 if shop.encoder else len(readings[0].steps), 2 * shop.decoder.anatomy.width, requires_grad=True
+    )
     check_finite(torch.autograd.grad(Likelihood(reader, layer).losses(readings, additions).sum(), additions)[0])

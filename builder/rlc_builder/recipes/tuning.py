@@ -6,7 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from rlc_builder.recipes.stepwise.validation import Validation
+from rlc_builder.recipes.abstention import calibrate, everyday_similarities
+from rlc_builder.recipes.held_out import HeldOut
 from rlc_builder.workshop import Workshop
 from rlc_client.banks.bank import LocalBank
 from rlc_evaluator.problems import Problem
@@ -21,7 +22,16 @@ _FACTORS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0, 4.0)
 _log = logging.getLogger(__name__)
 
 
-def tune_by_likelihood(bank: Contents, validation: Validation) -> Contents:
+def settle(shop: Workshop, bank: Contents, validation: HeldOut, tune: bool = True, check: bool = True) -> Contents:
+    """Sets the threshold. It may then `tune` K and the strengths, and `check` the bank on real answers."""
+    threshold = calibrate(validation.retrieve(bank)[1], everyday_similarities(shop, bank))
+    bank = bank.derive(settings=bank.manifest.settings.replace(threshold=threshold))
+    if tune:
+        bank = tune_by_likelihood(bank, validation)
+    return confirm(shop, bank, validation) if check else bank
+
+
+def tune_by_likelihood(bank: Contents, validation: HeldOut) -> Contents:
     """K, then each strength, each walked along its ladder for as long as the held-out loss falls."""
     start = settings = bank.manifest.settings
     ladders: dict[str, list[float]] = {"top_k": sorted({*_TOP_KS, start.top_k})}
@@ -45,7 +55,7 @@ def _descend(rungs: Sequence[Settings], at: int, loss: Callable[[Settings], floa
         at = best
 
 
-def confirm(shop: Workshop, bank: Contents, validation: Validation) -> Contents:
+def confirm(shop: Workshop, bank: Contents, validation: HeldOut) -> Contents:
     """Solves the held-out problems for real, raises the threshold if that does better, and notes the outcome."""
     problems = [reading.lesson.problem for reading in validation.readings]
     if not all(problem.answer for problem in problems):

@@ -41,7 +41,7 @@ class Banks:
             return build(shop, training.problems, self.teacher, recipe)
 
         # A bank that was made with the note before the steps keeps its name.
-        chosen = astuple(recipe)[: None if recipe.guidance == "after" else -1]
+        chosen = astuple(recipe)[: 7 if recipe.guidance == "after" else 6]
         inputs = chosen, self.teacher.name, [astuple(problem) for problem in training.problems]
         return self._once(shop, wanted.name, inputs, make)
 
@@ -56,7 +56,7 @@ class Banks:
             if classifier:
                 trained = router.train_classifier(labels, classifier, shop.decoder.anatomy.device)
             else:
-                states = router.prompt_states(shop, labels.questions, bank.manifest.layer, bool(bank.manifest.skills))
+                states = router.router_inputs(shop, labels.questions, bank.manifest)
                 trained = router.train_linear(states, labels.rescued)
             _log.info("The router %s", trained)
             return router.with_router(contents, trained, "classifier" if classifier else "linear")

@@ -77,7 +77,7 @@ class BankSection(_Section):
 
     name: Annotated[str, BeforeValidator(lambda name: check_name(str(name)))]
     problems: Sources
-    recipe: Literal["paper", "best", "stepwise"] = "paper"
+    recipe: Literal["paper", "best", "skills", "stepwise"] = "paper"
     layer: int = -4
     epochs: PositiveInt = 3
     guidance: Literal["before", "after"] = "after"

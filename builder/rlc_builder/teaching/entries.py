@@ -44,17 +44,18 @@ class Drafts:
     """Lessons on their way into `bank`. They must fit in the model's context."""
 
     def __init__(self, shop: Workshop, bank: Contents) -> None:
+        shop = dataclasses.replace(shop, encoder=bank.manifest.encoder)
         self._shop, self._bank, self._fitted = shop, bank, fitted_part(bank)
         self._reader = Reader(shop)
         self._likelihood = Likelihood(self._reader, bank.manifest.layer)
         self.around = Surroundings(shop, bank)
         self.lessons: list[Lesson] = []
         self._framed: list[Framed] = []
-        self._framed_keys = torch.empty(2, 0, bank.manifest.width)
+        self._framed_keys = torch.empty(2, 0, bank.manifest.key_width)
 
     @property
     def keys(self) -> Tensor:
-        """[lessons, width]."""
+        """[lessons, key width]."""
         return self._framed_keys.mean(dim=0)
 
     def add(self, lessons: Sequence[Lesson]) -> None:

@@ -120,6 +120,8 @@ class Surroundings:
     def _read(self, questions: Sequence[str], frames: Sequence[Frame] = ()) -> Tensor:
         """Their keys, which are kept in the journal: every later call needs the same."""
         shop, layer, reader = self._shop, self._bank.manifest.layer, Reader(self._shop)
+        if shop.encoder:
+            return reader.encoded(questions)
         readings = reader.tokenize([Lesson(Problem(question, ""), "") for question in questions], frames)
         name = digest("keys", shop.weights, [reading.ids for reading in readings], layer)
         if name not in shop.runner.journal:

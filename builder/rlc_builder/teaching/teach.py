@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from rlc_builder.recipes.skills.recipe import default_layer, empty_bank
+from rlc_builder.recipes.registry import DEFAULT
 from rlc_builder.releasing.changes import Replaced, Reteach, carry, replaced_by
 from rlc_builder.teachers import Teacher
 from rlc_builder.teachers.reference import ReferenceTeacher
@@ -26,7 +26,6 @@ from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Runner
 from rlc_evaluator.tasks import Task
-from rlc_proto.address import resolve_layer
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
@@ -105,15 +104,15 @@ class Course:
             check_fit(decoder, start.manifest)
             if system_prompt not in (None, own := choose_system_prompt(None, start.manifest)):
                 raise InvalidInput(f"{start.manifest.address} has its own system prompt; only a new bank takes one")
-            shop = Workshop(decoder.under(start.manifest), runner, own)
+            shop = Workshop(decoder.under(start.manifest), runner, own, encoder=start.manifest.encoder)
             if decoder.codec.template_args and shop.decoder.codec.stored_args != start.manifest.template_args:
                 raise InvalidInput(f"{start.manifest.address} keeps its own template arguments")
         else:
             # A few problems don't show all of a task's labels, so the prompt lists none.
             prompt = self.task.prompt(()) if system_prompt is None else system_prompt
             shop, depth = Workshop(decoder, runner, choose_system_prompt(prompt, None)), decoder.anatomy.num_layers
-            layer = default_layer(depth) if address.layer is None else resolve_layer(address.layer, depth)
-            start = empty_bank(shop, layer)
+            shop = DEFAULT.keyed(shop, [problem.question for problem in self._problems])
+            start = DEFAULT.empty(shop, DEFAULT.layers(depth, [] if address.layer is None else [address.layer])[0])
             start = start.derive(model=address.model or start.manifest.model)
         if not len(start.entries):
             start = dataclasses.replace(start, manifest=start.manifest.replace(centre=b""))

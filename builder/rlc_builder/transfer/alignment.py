@@ -95,6 +95,9 @@ def fit_map(bank: Contents, source: Recording, target: Recording) -> tuple[State
     # A query must not find the entries of its own problem.
     rest = without(fitted := fitted_part(bank), held_problems)
     rest = rest if len(rest.entries) else fitted
+    if bank.manifest.encoder:  # its keys stay, and find just what they found
+        alignment = Alignment(len(keys[2].kinds), len(keys[1].kinds), key_fit, value_fit, 1.0, 1.0)
+        return dataclasses.replace(final, header=header.replace(summary=str(alignment))), alignment
     found = list(zip(_retrieve(rest, keys[1].source), _retrieve(mapped(rest, trial), keys[1].target), strict=True))
     same = np.mean([(len({*a.ids} & {*b.ids}) / len(a.ids), a.ids[0] == b.ids[0]) for a, b in found], axis=0)
     alignment = Alignment(len(keys[2].kinds), len(found), key_fit, value_fit, *same.tolist())

@@ -13,6 +13,7 @@ from rlc_builder.transfer.methods import Moved
 from rlc_builder.transfer.recording import queries, record
 from rlc_builder.transfer.replaying import replay_keys
 from rlc_builder.workshop import Workshop
+from rlc_client.encoders import encode
 from rlc_client.method.probe import agreement, probe_agreement
 from rlc_proto.contents import Contents
 from rlc_proto.retrieval import index_of
@@ -59,11 +60,15 @@ def diagnose(shop: Workshop, source: Contents, move: Moved, lessons: Sequence[Le
     manifest, settings = moved.manifest, moved.manifest.settings
     skills = bool(manifest.skills)
     states = queries(record(shop, lessons, manifest.layer, skills), skills)
+    asked = [lesson.problem.question for lesson in lessons]
+    keys = encode(manifest.encoder, asked) if manifest.encoder else states
     rest = without(moved, [lesson.problem for lesson in lessons])
-    lookups = index_of(rest if len(rest.entries) else moved).lookup(states, settings)
+    lookups = index_of(rest if len(rest.entries) else moved).lookup(keys, settings)
     hit_rate = float(np.mean([lookup.correction is not None for lookup in lookups]))
     everyday_rate = float(np.mean(everyday_similarities(shop, moved) >= settings.threshold))
-    agrees, size, source_size = _agreement(shop, moved), _size(moved, states), _size(source, source.entries.keys)
+    # An encoder's keys say nothing of the source's states, so there sizes are set against this model's in both.
+    agrees, size = _agreement(shop, moved), _size(moved, states)
+    source_size = _size(source, states if manifest.encoder else source.entries.keys)
 
     warnings = []
     if move.alignment and move.alignment.key_fit < _LEAST_FIT:  # the bank's own keys are among those fitted to
@@ -80,7 +85,7 @@ def diagnose(shop: Workshop, source: Contents, move: Moved, lessons: Sequence[Le
     if min(hit_rate, everyday_rate) >= _ALWAYS:
         warnings.append("it would always fire, on everyday prompts too; `rlc tune --keep-values` sets a threshold")
     # Replayed values are this model's own, whatever their size.
-    if move.method != "replay" and max(source_size) > 0:
+    if move.method != "replay" and not manifest.encoder and max(source_size) > 0:
         factor = sum(size) / sum(source_size)
         if not 1 / _SIZE_FACTOR <= factor <= _SIZE_FACTOR:
             warnings.append(
@@ -93,9 +98,11 @@ def diagnose(shop: Workshop, source: Contents, move: Moved, lessons: Sequence[Le
 def _agreement(shop: Workshop, bank: Contents) -> float | None:
     """First and later steps are compared apart: that the two kinds differ is true of any model.
 
-    Without evidence, a directly shared bank still has the source's probe to go by.
+    Without evidence, or with an encoder's keys, a directly shared bank still has the source's probe to go by.
     """
     evidence = bank.entries.evidence
+    if bank.manifest.encoder:
+        return probe_agreement(shop.decoder, bank.manifest) if bank.manifest.shared_from else None
     known = [row for row, item in enumerate(evidence) if item.problem.strip()]
     sample = bank.entries.take(random.Random(0).sample(known, min(len(known), _KEYS)))
     skills = bool(bank.manifest.skills)

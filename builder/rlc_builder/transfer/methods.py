@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rlc_builder.lessons import LEAST_PROBLEMS, count_problems
 from rlc_builder.recipes.fitted import EPOCHS, Plan, is_fitted, refit
@@ -83,7 +83,7 @@ def align(shop: Workshop, bank: Contents, source: Recording, layer: int | None =
     check_recording(bank.manifest, source)
     layer = matching_layer(bank.manifest, shop.decoder.anatomy.num_layers, layer)
     states = record(shop, source.texts, layer, bool(bank.manifest.skills))
-    target = Recording(shop.manifest(layer), source.texts, source.own, states)
+    target = Recording(replace(shop, encoder=bank.manifest.encoder).manifest(layer), source.texts, source.own, states)
     state_map, alignment = fit_map(bank, source, target)
     if bank.manifest.taught:
         _log.warning("warning: its fixes are mapped too, and may not hold; a replay teaches and checks them anew")

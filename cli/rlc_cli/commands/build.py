@@ -12,7 +12,7 @@ from rlc_cli.options.place import Place, place_options
 from rlc_cli.options.source import Source, source_options
 from rlc_cli.options.tags import drop_fixes_option, tags_option
 from rlc_cli.options.teacher import Tutor, tutor_options
-from rlc_cli.publishing import epochs_option, layers_option, publishing
+from rlc_cli.publishing import encoder_option, epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option, report, table
 from rlc_proto.limits import CACHE_MB
 
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 @grading_options
 @click.option(
     "--recipe",
-    type=click.Choice(["best", "stepwise", "paper"]),
-    help="Default: best, or that of the bank extended. Hosts that know of no skills can open the other two.",
+    type=click.Choice(["best", "skills", "stepwise", "paper"]),
+    help="Default: best, or that of the bank extended. The others are for older hosts, and for the paper's method.",
 )
 @click.option(
     "--targets",
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 )
 @layers_option
 @epochs_option
+@encoder_option
 @click.option(
     "--uncertainty-quantile", type=click.FloatRange(0, 1), help="Steps above it are uncertain. Default: 0.75."
 )

@@ -30,10 +30,10 @@ def refine(
     as_json: bool,
 ) -> None:
     """Fit a bank's values to the trajectories in its evidence, at its own layer. No teacher is asked."""
-    from rlc_builder.recipes.fitted import EPOCHS, Plan, refit
+    from rlc_builder.recipes.fitted import Plan, refit
 
     with publishing(host, place, address, name, tags, drop_fixes) as job, job.workshop() as shop:
-        plan = Plan([job.start.manifest.layer], epochs or EPOCHS, tune=False, confirm=False)
+        plan = Plan([job.start.manifest.layer], epochs, tune=False, confirm=False)
         job.publish(refit(shop, job.start, plan), as_json)
 
 

@@ -61,7 +61,7 @@ def router(
             trained = routing.train_classifier(labels, classifier, shop.decoder.anatomy.device, epochs, learning_rate)
         else:
             manifest = job.start.manifest
-            states = routing.prompt_states(shop, labels.questions, manifest.layer, bool(manifest.skills))
+            states = routing.router_inputs(shop, labels.questions, manifest)
             trained = routing.train_linear(states, labels.rescued)
         note(f"{labels.rescued.count(True)} rescued, {labels.rescued.count(False)} destroyed. The router {trained}")
         if trained.gain <= 0 and not force:

@@ -10,7 +10,7 @@ from rlc_cli.options.parent import bank_option, name_option
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.options.source import Source, source_options
 from rlc_cli.options.tags import drop_fixes_option, tags_option
-from rlc_cli.publishing import epochs_option, layers_option, publishing
+from rlc_cli.publishing import encoder_option, epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option
 
 if TYPE_CHECKING:
@@ -24,9 +24,10 @@ if TYPE_CHECKING:
 @source_options(required=False, help="More problems to fit.")
 @layers_option
 @epochs_option
+@encoder_option
 @click.option("--keep-values", is_flag=True, help="Choose only K, strengths and threshold, on --problems if given.")
 @click.option(
-    "--recipe", type=click.Choice(["best", "stepwise"]), help="Default: best for a bank with skills, or else stepwise."
+    "--recipe", type=click.Choice(["best", "skills", "stepwise"]), help="Default: the one that keeps the bank's format."
 )
 @grader_option
 @tags_option
@@ -40,6 +41,7 @@ def tune(
     source: Source,
     layers: list[int],
     epochs: int | None,
+    encoder: str | None,
     keep_values: bool,
     recipe: str | None,
     grader: "CustomGrader | None",
@@ -54,11 +56,12 @@ def tune(
     """
     from rlc_builder.lessons import unknown_to
     from rlc_builder.recipes import fitted as best
-    from rlc_builder.recipes.skills.recipe import candidate_layers
     from rlc_builder.teachers.reference import ReferenceTeacher
 
-    if keep_values and (layers or epochs or recipe):
-        raise click.UsageError("--keep-values fits nothing, so it takes neither --layers nor --epochs, nor a --recipe")
+    if keep_values and (layers or epochs or recipe or encoder):
+        raise click.UsageError(
+            "--keep-values fits nothing, so it takes neither --layers nor --epochs, nor a --recipe or --encoder"
+        )
     problems = source.load(training=True).problems
     with (
         publishing(host, place, address, name, tags, drop_fixes) as job,
@@ -69,9 +72,9 @@ def tune(
         if keep_values:
             job.publish(best.retune(shop, job.start, lessons), as_json)
         else:
-            stepwise = recipe == "stepwise" if recipe else not job.start.manifest.skills
-            layers = layers or ([] if stepwise else candidate_layers(shop.decoder.anatomy.num_layers))
-            plan = best.Plan(layers, epochs or best.EPOCHS, stepwise=stepwise)
+            plan = best.tuning_plan(
+                job.start.manifest, shop.decoder.anatomy.num_layers, layers, epochs, recipe, encoder
+            )
             job.publish(best.refit(shop, job.start, plan, lessons), as_json)
 
 

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 
 from rlc_builder.lessons import step_bounds
+from rlc_builder.recipes.interface import QUANTILE as QUANTILE
+from rlc_builder.recipes.interface import BuildOptions, Recipe, Sizes, Workload
 from rlc_builder.recipes.paper.repair import Repairer, Trajectory
 from rlc_builder.recipes.paper.uncertainty import uncertainty, uncertainty_layers
 from rlc_builder.teachers import Teacher
@@ -20,16 +22,47 @@ from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
 from rlc_evaluator.runs import corrector_arm
 from rlc_proto.contents import Contents, Entries
+from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Evidence
 from rlc_proto.vectors import pack, unpack
 
 LAYER = -4
-QUANTILE = 0.75
 
 _CALIBRATION_ANSWERS = 48
 _BATCHES_A_GROUP = 4
 
 _log = logging.getLogger(__name__)
+
+
+class PaperRecipe(Recipe):
+    name = "paper"
+
+    def usual_layers(self, depth: int) -> list[int]:
+        return [max(0, depth + LAYER)]
+
+    def repairs(self, options: BuildOptions) -> bool:
+        return True
+
+    def sizes(self, work: Workload, options: BuildOptions) -> Sizes:
+        return Sizes(entries := round(work.count * work.steps), memory=5 * 12 * work.width * entries)
+
+    def make(
+        self,
+        shop: Workshop,
+        problems: Sequence[Problem],
+        teacher: Teacher,
+        options: BuildOptions,
+        parent: Contents | None,
+    ) -> Contents:
+        layer, *others = self.layers(shop.decoder.anatomy.num_layers, options.layers)
+        if others:
+            raise InvalidInput("--recipe paper builds at one layer; `rlc tune` chooses among several")
+        shop = self.keyed(shop, (), options.encoder)
+        new = build_paper(shop, problems, teacher, layer, options.uncertainty_quantile, options.uncertainty_threshold)
+        if not parent:
+            return new
+        entries = Entries.join([parent.entries, new.entries], new.manifest.width)
+        return parent.derive(entries, {}, origin=new.manifest.origin)
 
 
 def build_paper(

@@ -6,13 +6,24 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from rlc_builder.lessons import Frame, Lesson, Reader, Reading, problem_numbers
 from rlc_builder.recipes.abstention import calibrate
+from rlc_builder.recipes.descent import in_calls
+from rlc_builder.recipes.held_out import clearly_best
 from rlc_builder.recipes.likelihood import Likelihood
+from rlc_builder.recipes.neighbours import nearest
 from rlc_builder.recipes.skills.fitting import SkillFit, first_parameters
 from rlc_builder.recipes.skills.framing import everyday_questions, two_framings, varied_frames
-from rlc_builder.recipes.skills.metric import Moments, answer_features, learn_metric, neighbours_as_if_new, reliability
+from rlc_builder.recipes.skills.metric import (
+    Moments,
+    answer_features,
+    directions_in,
+    learn_metric,
+    neighbours_as_if_new,
+    reliability,
+)
 from rlc_client.engines.transformers.devices import trim_heap
 from rlc_evaluator.problems import Problem
 from rlc_proto.contents import Contents, Entries
@@ -22,12 +33,13 @@ from rlc_proto.skills import Metric, metric_name, terms_name
 SETTINGS = Settings(top_k=16, temperature=0.05, alpha_process=1, alpha_result=1)
 """The same for every skill, so that merging changes none."""
 
+_TRUSTS = 1.0, 0.5, 0.0
 _FINISHING_PACE = 0.2
 _EVERYDAY_SHARE = 0.015
 
 
 class _Keyed(NamedTuple):
-    """The lessons `rows` as entries. `retrieved` [lessons, features] is what each of them finds among the others."""
+    """The lessons `rows` as entries. `retrieved` [lessons, features] is what each lesson finds in them but itself."""
 
     rows: list[int]
     metric: Metric
@@ -59,6 +71,23 @@ class Draft:
 
     def fit(self, epochs: int, label: str) -> None:
         self._train(self._keyed.rows, epochs, 1.0, label)
+
+    @torch.no_grad()
+    def choose_trust(self) -> float:
+        """Scales the retrieved values by the factor that gives the held-out lessons the lowest loss. Returns it."""
+        team, terms = self._reader.shop.team, self._parameters.terms()
+        own = [row for row in self._held if row % team.size == team.rank]
+
+        def loss(trust: float) -> float:
+            total = torch.zeros(())
+            for rows in in_calls(self._readings, own):
+                values = self._parameters.values_of(self._keyed.retrieved[rows] * self._weights * trust)
+                total += self._likelihood.skill_loss([self._readings[row] for row in rows], values, terms)
+            return float(team.sum(total))
+
+        trust = clearly_best(_TRUSTS, loss)
+        self._weights = self._weights * trust
+        return trust
 
     def finish(self, epochs: int) -> None:
         """The held-out lessons join. They are fitted gently, beside as many others, so that none is forgotten."""
@@ -105,12 +134,16 @@ class Draft:
         moments = Moments.of(*known[:2])
         near = neighbours_as_if_new(*known, owners, SETTINGS.top_k, moments)
         retrieved = torch.zeros_like(self._codes)
-        weights = (near.cosines / SETTINGS.temperature).softmax(dim=1)
-        retrieved[rows] = torch.nn.functional.embedding_bag(
-            near.ids, self._codes[rows], mode="sum", per_sample_weights=weights
-        )
+        metric = learn_metric(*known, moments)
+        found = [(rows, near.cosines, near.ids)]
+        if others := sorted(set(range(len(self._readings))) - set(rows)):
+            asked, stored = directions_in(self._keys[0, others], metric), directions_in(known[0].mean(dim=0), metric)
+            found.append((others, *nearest(asked, stored, SETTINGS.top_k)))
+        for own, cosines, ids in found:
+            weights = (cosines / SETTINGS.temperature).softmax(dim=1)
+            retrieved[own] = embedding_bag(ids, self._codes[rows], mode="sum", per_sample_weights=weights)
         threshold = calibrate(near.cosines[:, 0].numpy(), near.everyday.numpy(), _EVERYDAY_SHARE)
-        return _Keyed(rows, learn_metric(*known, moments), threshold, retrieved)
+        return _Keyed(rows, metric, threshold, retrieved)
 
     def _train(self, rows: Sequence[int], epochs: int, pace: float, label: str) -> None:
         readings, retrieved = [self._readings[row] for row in rows], self._keyed.retrieved[list(rows)] * self._weights

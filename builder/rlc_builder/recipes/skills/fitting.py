@@ -8,7 +8,7 @@ from torch import Tensor
 from rlc_builder.lessons import Reader, Reading
 from rlc_builder.recipes.descent import Descent, in_calls
 from rlc_builder.recipes.likelihood import Likelihood
-from rlc_builder.recipes.skills.parameters import Parameters
+from rlc_builder.recipes.skills.parameters import STEP_FORM, TURN_FORM, Parameters
 from rlc_builder.workshop import Workshop
 from rlc_evaluator.journal import digest
 
@@ -16,14 +16,17 @@ _SAMPLE, _SAMPLE_TOKENS = 16, 64
 
 
 def first_parameters(reader: Reader, readings: Sequence[Reading], layer: int, features: int) -> Parameters:
-    """Before any fit, scaled to the states of some of these lessons' answers. Every rank gets the same."""
+    """Before any fit, scaled to the corrected states of some of these lessons. Every rank gets the same."""
     shop, sample = reader.shop, readings[:: max(1, len(readings) // _SAMPLE)][:_SAMPLE]
     layers = range(layer, shop.decoder.anatomy.num_layers)
+    firsts = [reading.question[0] if shop.encoder else reading.steps[0][0] - 1 for reading in sample]
+    firsts = [max(first, reading.steps[0][0] - _SAMPLE_TOKENS) for first, reading in zip(firsts, sample, strict=True)]
     found = {
-        job: torch.stack([states[block][sample[job].steps[0][0] - 1 :].float() for block in layers])
+        job: torch.stack([states[block][firsts[job] :].float() for block in layers])
         for job, _, states in shop.decoder.states([r.ids[: r.steps[0][0] - 1 + _SAMPLE_TOKENS] for r in sample], layers)
     }
-    return Parameters(shop.team.sum(torch.cat([found[job] for job in sorted(found)], dim=1)) / shop.team.size, features)
+    states = shop.team.sum(torch.cat([found[job] for job in sorted(found)], dim=1)) / shop.team.size
+    return Parameters(states, features, TURN_FORM if shop.encoder else STEP_FORM)
 
 
 class SkillFit(Descent):
@@ -46,7 +49,9 @@ class SkillFit(Descent):
     ) -> None:
         self._rates = {name: pace * rate for name, rate in parameters.rates().items()}
         inputs = [reading.ids for reading in readings], [list(tensor.shape) for tensor in parameters.parameters()]
-        name = digest("skill", shop.weights, likelihood.layer, inputs, epochs, self._rates)
+        name = digest(
+            "skill", shop.weights, likelihood.layer, shop.encoder and shop.encoder.checksum, inputs, epochs, self._rates
+        )
         super().__init__(shop, name, len(readings), epochs)
         self._likelihood, self._parameters = likelihood, parameters
         self._readings, self._retrieved, self._places = readings, retrieved, places or range(len(readings))

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from rlc_builder.recipes.stepwise.values import nearest
+from rlc_builder.recipes.neighbours import nearest
 from rlc_proto.skills import Metric
 
 RANK = 96
 GATE = 0.7
 """How far the skill's own questions lie along the gate, against their length in all other directions together."""
 
-_MOST_TOKENS = 1024
+MOST_TOKENS = 1024
 _SHRINKAGE, _GATE_SHRINKAGE = 1.0, 0.3
 _FOLDS = 10
 _BLOCK = 1024
@@ -66,7 +66,7 @@ def answer_features(answers: Sequence[Sequence[int]]) -> Tensor:
     """[answers, tokens]: which of the common tokens each has. Equal answers get equal rows."""
     counts = Counter(token for answer in answers for token in sorted(set(answer)))
     least = min(3, 1 + len(answers) // 100)
-    common = [token for token, count in counts.most_common(_MOST_TOKENS) if least <= count < len(answers)]
+    common = [token for token, count in counts.most_common(MOST_TOKENS) if least <= count < len(answers)]
     columns = {token: column for column, token in enumerate(common)}
     features = torch.zeros(len(answers), max(1, len(columns)))
     for row, answer in zip(features, answers, strict=True):

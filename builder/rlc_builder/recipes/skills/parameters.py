@@ -1,5 +1,7 @@
 """What is fitted for a skill: its entries' values, and the terms that they share at every block from the layer on."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -10,14 +12,28 @@ RANK = 8
 GAIN = 0.2
 
 
+class Form(NamedTuple):
+    """The rank of `down` and `up`, and their rates before those are scaled to the model's shape."""
+
+    rank: int
+    down_rate: float
+    up_rate: float
+
+
+STEP_FORM = Form(RANK, 0.01, 0.0045)
+TURN_FORM = Form(32, 0.01, 0.0045)
+"""For corrections that cover the whole turn."""
+
+
 class Parameters(nn.Module):
     """All are in units of each block's own states, so that one set of rates suits any model.
 
     `states` [blocks, tokens, width] is a sample of those that will be corrected.
     """
 
-    def __init__(self, states: Tensor, features: int) -> None:
+    def __init__(self, states: Tensor, features: int, form: Form = STEP_FORM) -> None:
         super().__init__()
+        self._form = form
         blocks, _, width = states.shape
         self._mean, spread = states.mean(dim=1), states.std(dim=1, correction=0)
         self._unit = spread.median(dim=1).values.clamp_min(1e-6)
@@ -26,8 +42,8 @@ class Parameters(nn.Module):
         self.values = nn.Parameter(torch.zeros(features, 2 * width))
         self.gain = nn.Parameter(torch.full((blocks, 2), GAIN))
         self.bias = nn.Parameter(torch.zeros(blocks, 2, width))
-        self.down = nn.Parameter(torch.randn(blocks, width, RANK, generator=seeded) / width**0.5)
-        self.up = nn.Parameter(torch.zeros(blocks, RANK, width))
+        self.down = nn.Parameter(torch.randn(blocks, width, form.rank, generator=seeded) / width**0.5)
+        self.up = nn.Parameter(torch.zeros(blocks, form.rank, width))
 
     def values_of(self, features: Tensor) -> Tensor:
         """[n, features] -> [process; result], [n, 2 width]. Linear, so it commutes with a lookup's weighted mean."""
@@ -41,8 +57,8 @@ class Parameters(nn.Module):
             "values": 1.0 / blocks,
             "gain": 0.005,
             "bias": 0.024 * spread,
-            "down": 0.01 * width**-0.5,
-            "up": 0.0045 * spread,
+            "down": self._form.down_rate * width**-0.5,
+            "up": self._form.up_rate * spread,
         }
 
     def terms(self) -> dict[int, Term]:

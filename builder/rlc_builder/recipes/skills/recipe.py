@@ -1,25 +1,91 @@
-"""From lessons to a version with a skill for each kind of output among them."""
+"""`--recipe best` and `skills`: from lessons to a version with a skill for each kind of output among them."""
 
 import logging
 import random
 from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
 
-from rlc_builder.lessons import LEAST_PROBLEMS, Lesson, Reader, carve, count_problems
+from rlc_builder.lessons import LEAST_PROBLEMS, Lesson, Reader, Reading, carve, count_problems
+from rlc_builder.recipes.fitting import EPOCHS, PILOT_LESSONS, FittedRecipe, Plan
+from rlc_builder.recipes.held_out import HeldOut, clearly_best
+from rlc_builder.recipes.interface import BuildOptions, Sizes, Workload
 from rlc_builder.recipes.likelihood import Likelihood
 from rlc_builder.recipes.skills.draft import SETTINGS, Draft
+from rlc_builder.recipes.skills.language import encoder_for
+from rlc_builder.recipes.skills.metric import MOST_TOKENS
+from rlc_builder.recipes.skills.parameters import STEP_FORM, TURN_FORM
 from rlc_builder.recipes.skills.validation import SkillValidation
-from rlc_builder.recipes.stepwise.validation import clearly_best
 from rlc_builder.recipes.tuning import held_out_outcome
 from rlc_builder.workshop import Workshop
+from rlc_client.encoders.loading import ENGLISH, find_encoder
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.tasks import REASONED, Task
 from rlc_proto.contents import Contents, Entries
+from rlc_proto.manifest import Skill
 from rlc_proto.merging import join_skills
 
 _HELD_SHARE, _MOST_HELD = 0.15, 48
-_PILOT_LESSONS = 192
 
 _log = logging.getLogger(__name__)
+
+
+class SkillsRecipe(FittedRecipe):
+    """Format 2: keys are the model's own states, and the answer's steps are corrected from that block on."""
+
+    name = "skills"
+    _form = STEP_FORM
+
+    def usual_layers(self, depth: int) -> list[int]:
+        return [default_layer(depth)]
+
+    def candidate_layers(self, depth: int) -> list[int]:
+        return candidate_layers(depth)
+
+    def format_fields(self) -> dict[str, Any]:
+        return {"skills": [Skill()]}
+
+    def empty(self, shop: Workshop, layer: int) -> Contents:
+        return empty_bank(shop, layer)
+
+    def fit(self, shop: Workshop, lessons: Sequence[Lesson], layers: Sequence[int], plan: Plan) -> Contents:
+        return fit_skills(shop, lessons, layers, plan.epochs or EPOCHS, plan.confirm)
+
+    def held_out(self, reader: Reader, layer: int, readings: Sequence[Reading]) -> HeldOut:
+        return SkillValidation(reader, Likelihood(reader, layer), readings)
+
+    def sizes(self, work: Workload, options: BuildOptions) -> Sizes:
+        vector, whole_turn = 4 * work.width, self._form is TURN_FORM
+        parameters = vector * (2 * MOST_TOKENS + (2 * self._form.rank + 2) * work.depth)
+        metric = 0 if whole_turn else 8 * 8 * work.width**2
+        return Sizes(
+            entries=work.count,
+            tokens=self._fitting_tokens(work, options, read=whole_turn * work.question),
+            memory=9 * vector * work.count + 8 * parameters + metric + 3 * 1024 * work.depth * vector,
+            checkpoints=3 * 3 * parameters + vector * work.count,
+            states=work.count * (work.question + work.answer),
+        )
+
+
+class WholeTurnRecipe(SkillsRecipe):
+    """Format 3: keys are a sentence encoder's, and the newest turn and its answer are corrected at every block."""
+
+    name = "best"
+    _form = TURN_FORM
+
+    def usual_layers(self, depth: int) -> list[int]:
+        return [0]
+
+    def candidate_layers(self, depth: int) -> list[int]:
+        return [0]
+
+    def format_fields(self) -> dict[str, Any]:
+        return {"skills": [Skill()], "encoder": ENGLISH}
+
+    def keyed(self, shop: Workshop, questions: Sequence[str], encoder: str | None = None) -> Workshop:
+        return replace(
+            shop, encoder=find_encoder(encoder).record if encoder else shop.encoder or encoder_for(questions)
+        )
 
 
 def default_layer(depth: int) -> int:
@@ -32,7 +98,9 @@ def candidate_layers(depth: int) -> list[int]:
 
 
 def empty_bank(shop: Workshop, layer: int) -> Contents:
-    return Contents(shop.manifest(layer, settings=SETTINGS), Entries.join([], shop.decoder.anatomy.width))
+    return Contents(
+        shop.manifest(layer, settings=SETTINGS), Entries.join([], shop.decoder.anatomy.width, shop.key_width)
+    )
 
 
 def fit_skills(
@@ -49,6 +117,9 @@ def fit_skills(
 
     confirm = confirm and all(problem.answer for problem in problems)
     drafts = _fitted(reader, groups, problems if confirm else (), layer, epochs, "Fitting")
+    if confirm and shop.encoder:
+        trusts = zip(groups, [draft.choose_trust() for draft in drafts], strict=True)
+        notes["trust"] = ", ".join(f"{kind}: {trust:g}" for kind, trust in trusts)
     if confirm:
         notes["validation"] = held_out_outcome(shop, join_skills([draft.contents() for draft in drafts]), [*problems])
         _log.info("On held-out problems: %s", notes["validation"])
@@ -85,7 +156,7 @@ def _pilot(reader: Reader, groups: dict[str, list[Lesson]], held: Sequence[Lesso
     problems, samples = {lesson.problem for lesson in held}, {}
     for kind, lessons in groups.items():
         rest = [lesson for lesson in lessons if lesson.problem not in problems]
-        samples[kind] = random.Random(0).sample(rest, min(len(rest), _PILOT_LESSONS))
+        samples[kind] = random.Random(0).sample(rest, min(len(rest), PILOT_LESSONS))
     bank = join_skills([draft.contents() for draft in _fitted(reader, samples, (), layer, 1, "Trying")])
     readings = reader.tokenize(held)
     reader.read(reader.shop.team.mine(readings), [layer], "Reading held-out lessons")

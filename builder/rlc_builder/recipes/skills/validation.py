@@ -7,14 +7,14 @@ import torch
 
 from rlc_builder.lessons import Reader, Reading
 from rlc_builder.recipes.descent import in_calls
-from rlc_builder.recipes.stepwise.validation import Validation
+from rlc_builder.recipes.held_out import HeldOut
 from rlc_client.engines.transformers.terms import Shared
 from rlc_proto.contents import Contents
 from rlc_proto.manifest import Evidence, Settings
 from rlc_proto.skills import Terms, terms_name
 
 
-class SkillValidation(Validation):
+class SkillValidation(HeldOut):
     """It has one key for each lesson, its question's."""
 
     def _read(self, reader: Reader, readings: Sequence[Reading]) -> tuple[torch.Tensor, list[Evidence]]:

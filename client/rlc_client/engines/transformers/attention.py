@@ -22,6 +22,7 @@ from rlc_client.engines.transformers.devices import indices
 _NAME = "rlc_packed"
 _MOST_SCORES = 1 << 22
 """For each head, in one call of several spans, or in one that holds them all in memory."""
+_SPARE_SCORES = 4096
 
 
 class Span(NamedTuple):
@@ -132,7 +133,7 @@ class PackedCall:
         if device not in self._groups:
             groups: list[_Group] = []
             for _, alike in groupby(self.spans, key=lambda span: span.length == 1):
-                for spans in _within_bounds(alike):
+                for spans in _within_bounds(alike, snug=not self.keep and device.type == "cpu"):
                     groups.append(_Group(spans, groups[-1].tokens.stop if groups else 0, device))
             self._groups[device] = groups
         return self._groups[device]
@@ -159,15 +160,19 @@ class PackedCall:
             config._attn_implementation, _thread.current = previous, None
 
 
-def _within_bounds(spans: Iterable[Span]) -> Iterator[list[Span]]:
-    """A group pads its spans to the longest, so a long prompt does not take short ones with it."""
+def _within_bounds(spans: Iterable[Span], snug: bool) -> Iterator[list[Span]]:
+    """A group pads its spans to the longest, so a long prompt does not take short ones with it.
+
+    `snug` groups have little padding. That pays in a fit on a CPU, where a call costs less than the scores do.
+    """
     group: list[Span] = []
-    longest = end = 0
+    longest = end = needed = 0
     for span in spans:
         longest, end = max(longest, span.length), max(end, span.start + span.length)
-        if group and (len(group) + 1) * longest * end > _MOST_SCORES:
+        needed += (own := span.length * (span.start + span.length))
+        if group and (len(group) + 1) * longest * end > min(_MOST_SCORES, needed + _SPARE_SCORES if snug else math.inf):
             yield group
-            group, longest, end = [], span.length, span.start + span.length
+            group, longest, end, needed = [], span.length, span.start + span.length, own
         group.append(span)
     yield group
 
