@@ -1,7 +1,7 @@
 """What a version costs that differs from its parent by one entry, on the embedded store. It fails on a miss."""
 
 import dataclasses
-import statistics
+import os
 import subprocess
 import sys
 import tempfile
@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import click
@@ -58,8 +59,12 @@ class Site:
 
     def use(self) -> np.ndarray:
         """Disk, the service's own memory without mapped files, and traffic."""
-        memory = self.service.memory_info()
-        return np.array([disk(self.folder)[0], memory.rss - memory.shared, self.proxy.bytes], float)
+        memory = self.service.memory_info() if self.service.is_running() else None
+        return np.array([disk(self.folder)[0], memory.rss - memory.shared if memory else 0, self.proxy.bytes], float)
+
+    def processor_time(self) -> float:
+        """Of the service, this process and the commands that it has run."""
+        return sum(os.times()[:4]) + (sum(self.service.cpu_times()[:2]) if self.service.is_running() else 0)
 
 
 @contextmanager
@@ -83,13 +88,18 @@ def main() -> None: ...
 @click.option("--turns", default=9)
 def one(entries: int, width: int, turns: int) -> None:
     """One fix or one forget, by turns with a bank of a tenth of the size. Times are medians, and the rest means."""
-    times: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+    times: dict[str, dict[int, list[tuple[float, float]]]] = defaultdict(lambda: defaultdict(list))
     added: dict[str, list[np.ndarray]] = defaultdict(list)
 
     def measure(what: str, size: int, call: Callable[[], object]) -> None:
         before = sites[size].use()
-        times[what][size].append(seconds(call))
+        spent = sites[size].processor_time()
+        times[what][size].append((seconds(call), sites[size].processor_time() - spent))
         added[what] += [sites[size].use() - before] * (size == entries)
+
+    def command(number: int, *place: object) -> Callable[[], object]:
+        arguments = [sys.executable, "-m", "rlc_cli.rlc", "forget", "--bank", "math", "--question", question(number)]
+        return partial(subprocess.run, [*arguments, *place], check=True, capture_output=True)
 
     with ExitStack() as stack:
         sites, banks = {size: stack.enter_context(site()) for size in (entries // 10, entries)}, {}
@@ -97,25 +107,28 @@ def one(entries: int, width: int, turns: int) -> None:
             before = each.use()
             banks[size] = published(each.client, taught_bank(size, width))
             whole = each.use() - before
-        for turn in range(turns):
-            for size, each in sites.items():
-                child = with_entry(banks[size], question(size + turn), turn)
-                measure("a fix", size, partial(each.client.publish, child))
-                banks[size] = Contents(each.client.manifest("math"), child.entries, child.attachments)
-        for turn in range(turns):  # of the first entries, after which all others must be hashed again
-            for size, each in sites.items():
-                measure("a forget", size, partial(forget, each.client, "math", [question(turn)]))
-        for turn in range(turns, turns + 3):
-            for size, each in sites.items():
-                options = ["--bank", "math", "--question", question(turn), "--server", each.proxy.target]
-                command = [sys.executable, "-m", "rlc_cli.rlc", "forget", *options]
-                measure("rlc forget", size, partial(subprocess.run, command, check=True, capture_output=True))
+        for turn, (size, each) in product(range(turns), sites.items()):
+            child = with_entry(banks[size], question(size + turn), turn)
+            measure("a fix", size, partial(each.client.publish, child))
+            banks[size] = Contents(each.client.manifest("math"), child.entries, child.attachments)
+        # The first entries are the dearest to forget, since all that follow must be hashed again.
+        for turn, (size, each) in product(range(turns), sites.items()):
+            measure("a forget", size, partial(forget, each.client, "math", [question(turn)]))
+        for turn, (size, each) in product(range(3), sites.items()):
+            measure("rlc forget --server", size, command(turns + turn, "--server", each.proxy.target))
+        for each in sites.values():
+            each.service.terminate()
+            each.service.wait()
+        for turn, (size, each) in product(range(3), sites.items()):
+            measure("rlc forget --data", size, command(turns + 3 + turn, "--data", each.folder))
     print("the bank: {:.0f} MB of disk, {:.0f} MB of memory, {:.0f} MB of traffic".format(*whole / 1e6))
     for what, by_size in times.items():
-        small, large = map(statistics.median, by_size.values())
-        print(f"{what}: {1000 * large:.0f} ms, and {1000 * small:.0f} ms at a tenth of the size")
-        judge(f"{what}: time / that at a tenth", large / small, most=2)
-        for name, share in zip(("disk", "memory", "traffic"), np.mean(added[what], axis=0) / whole, strict=True):
+        small, large = (1000 * np.median(each, axis=0) for each in by_size.values())
+        print(f"{what}: {large[0]:.0f} ms, and {small[0]:.0f} ms at a tenth of the size")
+        print(f"{what}: processor time {large[1]:.0f} ms and {small[1]:.0f} ms, a ratio of {large[1] / small[1]:.2f}")
+        judge(f"{what}: time / that at a tenth", large[0] / small[0], most=2)
+        names = ["disk"] if "--data" in what else ["disk", "memory", "traffic"]
+        for name, share in zip(names, np.mean(added[what], axis=0) / whole, strict=False):
             judge(f"{what}: {name}, % of the bank's", 100 * share, most=1)
     finish()
 

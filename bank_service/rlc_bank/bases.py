@@ -40,6 +40,7 @@ class Bases:
             manifest = await asyncio.to_thread(catalog.manifest, version)
             fits = (manifest.width, manifest.key_width) == (width, key_width)
             if fits and not await asyncio.to_thread(catalog.is_damaged, version):
+                load = load or await asyncio.to_thread(catalog.outlines.needs_vectors, version)
                 vectors = await self._cache.vectors(version, manifest, load) or catalog.outlines.stored(version)
                 return Base(version, await asyncio.to_thread(catalog.outlines.get, version, vectors), vectors)
         raise BankNotFound(f"version {version.address} has other widths than {width} and {key_width}, or is damaged")

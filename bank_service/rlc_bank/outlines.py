@@ -80,6 +80,14 @@ class Outlines:
         self.remember(version.content_id, outline)
         return outline
 
+    def needs_vectors(self, version: Version) -> bool:
+        """Whether `get` would use the version's `vectors`."""
+        described = self._reader.described(version)
+        if version.content_id in self._known or not described.digests:
+            return False
+        firsts = [int(ids[0]) for ids in described.layout.places().by_content().values()]
+        return not all(all(block.digests()) for block in self._reader.points(version, firsts, ()))
+
     def remember(self, content_id: str, outline: StoredOutline) -> None:
         with self._lock:
             self._known.pop(content_id, None)

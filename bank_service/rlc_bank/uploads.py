@@ -4,6 +4,7 @@ import dataclasses
 import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -11,6 +12,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
+from rlc_bank.courtesy import give_way
 from rlc_bank.layout import Ids, Layout, Places, StoredFile, StoredPiece, crowded, spans
 from rlc_bank.loading import Gathering
 from rlc_bank.outlines import Outlines, StoredOutline, Vectors
@@ -28,6 +30,9 @@ from rlc_proto.skills import metric_name, skill_files
 _RENEW_SECONDS = 60.0
 _MARKS = 32
 """About how many states of the hash a version keeps. A child hashes only from the last one before its first change."""
+
+_hashing = ThreadPoolExecutor(len(TENSORS), "hash", give_way)
+"""The columns are hashed side by side, since after a forgotten entry all that follow it must be hashed again."""
 
 
 class BaseGone(ServiceUnavailable):
@@ -146,9 +151,11 @@ class Upload:
         for matrices in base.vectors(ids):
             self._renew()
             block, ids = ids[: len(matrices[0])], ids[len(matrices[0]) :]
-            for name, matrix in zip(TENSORS, matrices, strict=True):
-                columns[name].update(np.ascontiguousarray(matrix, "<f4").data)
+            data = (np.ascontiguousarray(matrix, "<f4").data for matrix in matrices)
+            jobs = [_hashing.submit(columns[name].update, each) for name, each in zip(TENSORS, data, strict=True)]
             columns["evidence"].update(b"".join(self._outlines.texts(base.version, base.outline, block)))
+            for job in jobs:
+                job.result()
             self._mark(done := done + len(block))
 
     def _mark(self, count: int) -> None:
