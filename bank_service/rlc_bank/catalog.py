@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 from functools import partial
 
 from rlc_bank.changes import FORMAT as FORMAT
-from rlc_bank.changes import check_format, commit, raise_format
+from rlc_bank.changes import Forked, check_format, commit, is_being_deleted, raise_format
 from rlc_bank.collector import Collector, seal
+from rlc_bank.deleting import Deleter
 from rlc_bank.loading import Gathering
 from rlc_bank.log import read_all_banks, read_bank
 from rlc_bank.names import check_expected
@@ -25,6 +26,7 @@ from rlc_proto.differences import Change as ContentChange
 from rlc_proto.errors import BankNotFound, Conflict, DamagedBank, InvalidInput, RlcError, ServiceUnavailable
 from rlc_proto.limits import MAX_MANIFEST_BYTES, MAX_NAME_LENGTH
 from rlc_proto.manifest import Evaluation, Manifest
+from rlc_proto.retention import Retention
 
 LEASE_SECONDS = 3600.0
 """Unpublished content that another replica has not touched for this long is abandoned by the next sweep."""
@@ -39,6 +41,7 @@ class Catalog(Reader):
         self.on_freed: list[Callable[[str], None]] = []
         """Each is told the id of every content that this catalog frees."""
         self._uploading: set[str] = set()
+        self._deleter = Deleter(self, partial(Collector, self, self._under_way, self._tell_freed))
         check_format(store)
 
     def banks(self, visible: Visible) -> list[Bank]:
@@ -57,7 +60,9 @@ class Catalog(Reader):
     def is_live(self, version: Version) -> bool:
         """False once it is deleted, or its number has other content."""
         found = read_bank(self.store, version.model, version.layer, version.name).live.get(version.number)
-        return found is not None and found.manifest_id == version.manifest_id
+        return (
+            found is not None and found.manifest_id == version.manifest_id and not is_being_deleted(self.store, found)
+        )
 
     def is_damaged(self, version: Version) -> bool:
         """Whether a read has failed in any content that it uses. No new version is built on such a one."""
@@ -72,6 +77,8 @@ class Catalog(Reader):
     def describe(self, version: Version, bank: Bank | None = None) -> Manifest:
         """The manifest with its tags and evaluation."""
         bank = bank or read_bank(self.store, version.model, version.layer, version.name)
+        if is_being_deleted(self.store, version):
+            raise BankNotFound(f"version {version.address} was deleted")
         recorded = self.store.get(f"evaluation/{version.address}")
         current = {"tags": tuple(bank.tags(version.number)), "evaluation": recorded and Evaluation.of(**recorded)}
         return self.manifest(version).model_copy(update=current)
@@ -165,7 +172,7 @@ class Catalog(Reader):
             new = dataclasses.replace(old, content_id=content.id, content_hash=content_hash, share_id="", borrows=True)
 
             def replacement(bank: Bank) -> Change | None:
-                stands = bank.live.get(old.number) == old and content.id not in bank.ended
+                stands = self._stands(bank, old) and content.id not in bank.ended
                 return Change(new, abandoned=old.manifest_id) if stands else None
 
             if not commit(self.store, Bank(old.model, old.layer, old.name), replacement).claimed(content.id):
@@ -180,7 +187,7 @@ class Catalog(Reader):
         self.outlines.clear()
         if not collector.finished:
             raise ServiceUnavailable("some old entries can't be freed just now; try again, or see the service's log")
-        contents = {}
+        contents: dict[str, Content] = {}
         for version in (each for bank in banks for each in read_bank(self.store, *bank.where).live.values()):
             with suppress(DamagedBank):  # deleted just now
                 described = self.described(version)
@@ -197,9 +204,13 @@ class Catalog(Reader):
         finally:
             self._uploading.discard(holder_id)
 
+    def _stands(self, bank: Bank, version: Version) -> bool:
+        """Whether a change to this state of the bank may build on the version."""
+        return bank.live.get(version.number) == version and not is_being_deleted(self.store, version)
+
     def _lend(self, source: Version, borrower: Holder, gone: RlcError) -> None:
         def loan(bank: Bank) -> Change:
-            if bank.live.get(source.number) != source:
+            if not self._stands(bank, source):
                 raise gone
             return Change(loan=(source.manifest_id, borrower))
 
@@ -227,7 +238,7 @@ class Catalog(Reader):
             if draft.manifest_id in bank.ended:
                 return None
             check_expected(self.store, bank, expect or {})
-            if base and bank.live.get(base.number) != base:
+            if base and not self._stands(bank, base):
                 raise BaseGone(base.address)
             version = dataclasses.replace(draft, number=bank.highest + 1, created_at=now())
             while self.store.get(version.key):  # the log can't vouch for a read of versions that are older than it
@@ -250,21 +261,17 @@ class Catalog(Reader):
         return version
 
     def delete(self, bank: Bank, number: int, force: bool = False, actor: str = "") -> Version:
-        def deletion(bank: Bank) -> Change:
-            version, tags = bank.resolve(number), bank.tags(number)
-            if tags and not force:
-                raise Conflict(
-                    f"version {version.address} is tagged {', '.join(tags)}; move the tags first, or force it"
-                )
-            return Change(dataclasses.replace(version, deleted=True), [next_move(bank, tag, 0, actor) for tag in tags])
+        return self._deleter.delete(bank.where, number, force, actor)
 
-        deleted = commit(self.store, bank, deletion).versions[number]
-        with suppress(RlcError):  # the next sweep will
-            self._collector.collect(deleted)
-        return dataclasses.replace(deleted, deleted=False)
+    def prune(self, bank: Bank, retention: Retention) -> list[Version]:
+        """Deletes a batch of the versions that `retention` does not keep. Call it until it returns none."""
+        return self._deleter.prune(bank.where, retention)
 
     def sweep(self) -> int:
         """Abandons stalled uploads and shares, and frees content that nothing holds. Returns how many it freed."""
+        for bank in [] if self.store.exclusive else read_all_banks(self.store):
+            with suppress(Forked, ServiceUnavailable):  # it needs every node
+                self._deleter.finish(bank)
         return self._collector.sweep()
 
     @property

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from rlc_bank.forks import compare_copies, fork_message
 from rlc_bank.log import Known, index_scope, known, namespaces, read_bank
 from rlc_bank.pages import PAGE, in_the_log, log_scope, old_scope, record_key, write_page
-from rlc_bank.records import Bank, Change, Record
+from rlc_bank.records import Bank, Change, Record, Version
 from rlc_bank.stores import Payload, Store
 from rlc_proto.errors import DamagedBank, InvalidInput, RlcError, ServiceUnavailable
 
@@ -91,6 +91,11 @@ def settled(store: Store, bank: Bank) -> Bank:
         if payload and store.agree(key, scope, payload)["id"] == bank.last.id:
             log.settled = bank.last.id
             return bank
+
+
+def is_being_deleted(store: Store, version: Version) -> bool:
+    """Whether its deletion was begun while Qdrant was over a quota, so that the log does not show it yet."""
+    return not store.exclusive and bool(store.missing([f"manifest/{version.manifest_id}"]))
 
 
 def settle(store: Store, key: str, scope: str, record: Payload) -> Payload:

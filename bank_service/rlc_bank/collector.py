@@ -31,9 +31,16 @@ def seal(store: Store, content: Content) -> None:
 
 
 class Collector:
-    """`on_freed` is told the id of each content that it frees."""
+    """`on_freed` is told the id of each content that it frees. `read` may give the banks in place of their logs."""
 
-    def __init__(self, reader: Reader, under_way: Callable[[Holder], bool], on_freed: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        reader: Reader,
+        under_way: Callable[[Holder], bool],
+        on_freed: Callable[[str], None],
+        read: Callable[[Where], Bank] | None = None,
+    ) -> None:
+        self._read = read
         self._reader, self._store = reader, reader.store
         self._under_way, self._on_freed = under_way, on_freed
         self.freed = 0
@@ -99,7 +106,7 @@ class Collector:
         holders = {each: content_id for each, content_id in holders.items() if each in holdings.bank(where).ended}
         described = self._store.get_many([f"manifest/{each}" for each in holders])
         wanted = dict.fromkeys(holders.values(), 0)
-        for points in self._reader.points_used([*compress(holders.items(), described)]):
+        for points in self._reader.points_used([*holders.items()]):
             for content_id, mask in (points or {}).items():
                 wanted[content_id] = wanted.get(content_id, 0) | mask
         unheld = []
@@ -135,7 +142,7 @@ class Collector:
 
     def _bank(self, where: Where) -> Bank:
         """The only kind of read on whose word anything is freed."""
-        return settled(self._store, Bank(*where))
+        return self._read(where) if self._read else settled(self._store, Bank(*where))
 
     def _abandon(self, holder: Holder) -> bool:
         """Races the holder's own claim for the next record of the log. Returns whether it has ended."""

@@ -27,6 +27,7 @@ _READING = {
     "GetEvidence",
     "GetAttachment",
     "GetTagHistory",
+    "VerifyLogs",
     "ServerReflectionInfo",
 }
 

@@ -186,7 +186,7 @@ class Bank:
     loans: list[tuple[str, Holder]] = field(default_factory=list)
     turn: int = 0
     """How many records of the log were read."""
-    tail: tuple[Record, ...] = ()
+    tail: tuple[Record, ...] = field(default=(), compare=False)
     """The last two of them."""
     head: str = ""
     """The id of the last of them that took effect."""

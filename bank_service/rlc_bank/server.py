@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import Future
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +22,8 @@ from rlc_bank.access import Tokens
 from rlc_bank.catalog import Catalog
 from rlc_bank.copies import Copies
 from rlc_bank.gate import Gate
+from rlc_bank.log import read_all_banks
+from rlc_bank.maintenance import Maintenance
 from rlc_bank.metrics import Metrics
 from rlc_bank.preloading import preload_tagged
 from rlc_bank.retriever import Retriever
@@ -30,7 +32,8 @@ from rlc_bank.stores import Store
 from rlc_proto.errors import InvalidInput, RlcError, ServiceUnavailable, first_line
 from rlc_proto.limits import CACHE_MB, COPIES_MB
 from rlc_proto.loopback import is_loopback
-from rlc_proto.v1 import bank_pb2_grpc
+from rlc_proto.retention import Retention
+from rlc_proto.v1 import bank_pb2_grpc, maintenance_pb2, maintenance_pb2_grpc
 from rlc_proto.wire import MESSAGE_OPTIONS, SERVICE_NAME
 
 if sys.platform == "win32":
@@ -40,6 +43,8 @@ else:
 
 _HEALTH_SECONDS = 2.0
 _SWEEP_SECONDS = 600.0
+_LOADING_SECONDS = 10.0
+_MAINTENANCE = maintenance_pb2.DESCRIPTOR.services_by_name["MaintenanceService"].full_name
 _OPTIONS = [
     *MESSAGE_OPTIONS,
     ("grpc.so_reuseport", 0),  # or a second server would share the port, silently
@@ -67,6 +72,9 @@ class Config:
     """The folder for local copies of cached versions."""
     copies_bytes: int = COPIES_MB << 20
     preload: bool = True
+    """Whether to read the logs before listening, and to load tagged versions before hosts ask for them."""
+    retention: Retention | None = None
+    """With one, every bank is pruned at start and every ten minutes."""
 
     def __post_init__(self) -> None:
         if not (is_loopback(_split(self.listen)[0]) or self.tokens or self.allow_anonymous):
@@ -95,17 +103,26 @@ async def serving(store: Store, config: Config) -> AsyncIterator[Endpoints]:
     servicer, status = Servicer(catalog, retriever, metrics), health.aio.HealthServicer()
     server = grpc.aio.server(interceptors=[Gate(config.tokens, config.max_streams, metrics)], options=_OPTIONS)
     bank_pb2_grpc.add_BankServiceServicer_to_server(servicer, server)
+    maintenance = Maintenance(catalog, retriever)
+    maintenance_pb2_grpc.add_MaintenanceServiceServicer_to_server(maintenance, server)
     health_pb2_grpc.add_HealthServicer_to_server(status, server)
-    reflection.enable_server_reflection([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+    reflection.enable_server_reflection(
+        [SERVICE_NAME, _MAINTENANCE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+    )
 
     async with AsyncExitStack() as stack:
         stack.callback(retriever.close)
         stack.push_async_callback(servicer.close)
         exported = stack.enter_context(_exporting(metrics, config.metrics)) if config.metrics else None
+        if config.preload:  # so that no host's deadline has to cover the reading of a long log
+            with suppress(RlcError, TimeoutError):
+                await asyncio.wait_for(asyncio.to_thread(read_all_banks, store), _LOADING_SECONDS)
         target = _bind(server, config)
         await status.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
         await server.start()
         chores = [asyncio.create_task(_watch(store, status)), asyncio.create_task(_sweep(catalog))]
+        if config.retention:
+            chores.append(asyncio.create_task(_prune(store, maintenance, config.retention)))
         if config.preload and config.cache_bytes:
             chores.append(asyncio.create_task(preload_tagged(catalog, retriever)))
         try:
@@ -169,6 +186,20 @@ async def _sweep(catalog: Catalog) -> None:
                 _log.info("swept", extra={"fields": {"contents": freed}})
         except (RlcError, OSError) as error:
             _log.warning("sweep failed", extra={"fields": {"cause": str(error)}})
+        await asyncio.sleep(_SWEEP_SECONDS)
+
+
+async def _prune(store: Store, maintenance: Maintenance, retention: Retention) -> None:
+    while True:
+        banks = []
+        with suppress(RlcError):  # the sweep tells of it
+            banks = await asyncio.to_thread(read_all_banks, store)
+        for bank in banks:
+            try:
+                async for _ in maintenance.prune(bank, retention):
+                    pass
+            except (RlcError, OSError) as error:
+                _log.warning("prune failed", extra={"fields": {"bank": str(bank), "cause": str(error)}})
         await asyncio.sleep(_SWEEP_SECONDS)
 
 

@@ -6,7 +6,6 @@ import logging
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,6 +15,7 @@ from rlc_bank.bases import Bases, outline_messages
 from rlc_bank.catalog import Catalog
 from rlc_bank.erasing import Eraser
 from rlc_bank.gate import caller
+from rlc_bank.listing import listed
 from rlc_bank.metrics import Metrics
 from rlc_bank.names import find_bank, remove_tag, roll_back_tag, set_tag
 from rlc_bank.records import Bank, Version
@@ -26,7 +26,7 @@ from rlc_proto import wire
 from rlc_proto.address import Address
 from rlc_proto.contents import Part
 from rlc_proto.differences import Change
-from rlc_proto.errors import Conflict, DamagedBank, Exhausted, InvalidInput, ServiceUnavailable
+from rlc_proto.errors import BankNotFound, Conflict, DamagedBank, Exhausted, InvalidInput, ServiceUnavailable
 from rlc_proto.limits import MAX_MAP_BYTES, MAX_QUERY_BYTES, MAX_QUERY_ROWS
 from rlc_proto.manifest import Evaluation, Manifest
 from rlc_proto.retrieval import check_queries
@@ -218,10 +218,17 @@ class Servicer(BankServiceServicer):
     async def ListVersions(
         self, request: pb.ListVersionsRequest, _context: Context
     ) -> AsyncIterator[pb.ListVersionsResponse]:
-        for bank in await asyncio.to_thread(self._catalog.banks, caller.get().sees):
-            for version in bank.live.values() if request.model in ("", bank.model) else ():
-                with suppress(DamagedBank):  # deleted since the scan
-                    yield pb.ListVersionsResponse(manifest=await self._describe(version, bank))
+        wanted = request.model, request.name, request.after, caller.get().sees
+        versions, sent = await asyncio.to_thread(listed, self._catalog.store, *wanted), 0
+        for bank, version in versions:
+            try:
+                manifest = await self._describe(version, bank)
+            except (DamagedBank, BankNotFound):  # deleted since the bank was read
+                continue
+            last = (sent := sent + 1) == request.limit
+            yield pb.ListVersionsResponse(manifest=manifest, more=last and next(versions, None) is not None)
+            if last:
+                return
 
     async def GetEvidence(
         self, request: pb.GetEvidenceRequest, _context: Context

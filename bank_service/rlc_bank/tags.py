@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from rlc_bank.changes import commit
+from rlc_bank.changes import commit, is_being_deleted
 from rlc_bank.records import Bank, Change, Move, now
 from rlc_bank.stores import Store
 from rlc_proto.address import check_tag
@@ -66,6 +66,8 @@ class Tag:
                     f"tag {bank}:{self._name} points at {current or 'nothing'}, not at {expect or 'nothing'}"
                 )
             move = choose(bank)
+            if move.version and is_being_deleted(self._store, bank.versions[move.version]):
+                raise BankNotFound(f"version {bank}:{move.version} was deleted")
             # Even with nothing to move there is a change to win: the tag may be in place only in an old read.
             return Change() if move.version == current and not again else Change(moves=[move])
 

@@ -1,4 +1,5 @@
 import hashlib
+import itertools
 from contextlib import closing
 
 import grpc
@@ -70,6 +71,15 @@ def test_every_address_is_checked_against_the_namespaces(guarded, method):
         == "PERMISSION_DENIED"
     )
     assert status_of(guarded, method, NARROW, request(address="math:1").SerializeToString()) == "NOT_FOUND"
+
+
+def test_maintenance_checks_the_token_and_its_namespaces(guarded):
+    with BankClient(guarded, token=READER) as reader, BankClient(guarded, token=NARROW) as narrow:
+        assert [check.bank for check in reader.maintenance.verify_logs()] == ["org/model/3/math"]
+        assert narrow.maintenance.verify_logs() == narrow.maintenance.prune() == []
+        for client, call in itertools.product((reader, narrow), ("prune", "repair")):
+            with pytest.raises(AccessDenied):
+                getattr(client.maintenance, call)("org/model/3/math")
 
 
 def test_a_limited_token_sees_only_its_own_even_of_what_is_cached(guarded):

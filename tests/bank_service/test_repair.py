@@ -2,7 +2,7 @@
 
 import itertools
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import pytest
 
@@ -13,11 +13,13 @@ from rlc_bank.forks import compare_copies
 from rlc_bank.log import read_bank
 from rlc_bank.pages import old_scope, record_key
 from rlc_bank.repair import Repair, repair
+from rlc_bank.server import serving_in_thread
 from rlc_bank.tags import Tag
 from rlc_proto.contents import Contents
-from rlc_proto.errors import Conflict, ServiceUnavailable
+from rlc_proto.errors import Conflict, DamagedBank, ServiceUnavailable
 from tests.support.banks import random_bank, same_content
 from tests.support.cluster import Cluster
+from tests.support.commands import as_json, invoke
 from tests.support.stores import Interrupted, cluster_stores
 
 ORDERING = 2
@@ -29,6 +31,8 @@ def bank(store):
 
 def append_as_format_3(store, bank, turn, record):
     change = record.change
+    for number in change.pruned:
+        change = change._replace(version=replace(bank.versions[number], deleted=True))
     payload = {"kind": "change", "namespace": bank.where[:2], "turn": turn, "id": record.id, "after": record.after}
     payload |= {"version": change.version and asdict(change.version), "moves": [*map(asdict, change.moves)]}
     store.put("name/math", "names", {"name": "math"})
@@ -174,3 +178,14 @@ def test_a_log_of_format_3_whose_copies_agree_goes_on_even_with_a_node_down(down
     Tag(store, bank(store), "prod", "").set(2)
     old.cluster.heal()
     assert old.shown() == [({1: 0, 2: 1}, 2)] * 3
+
+
+def test_verify_finds_a_fork_and_with_repair_says_what_it_did(forked):
+    with serving_in_thread(forked.everywhere()) as endpoints:
+        with pytest.raises(DamagedBank, match=r"copies differ: org/model/3/math.*--repair"):
+            invoke("rlc-bank", "verify", "math:4", "--server", endpoints.target)
+        done = invoke("rlc-bank", "verify", "--repair", "--server", endpoints.target)
+        assert "the number 3 was given twice; the second version is now 5" in done.stderr
+        assert done.stdout.count(": whole") == 5
+        assert as_json("rlc-bank", "verify", "--repair", "--server", endpoints.target)["repairs"] == []
+    assert forked.shown() == JOINED

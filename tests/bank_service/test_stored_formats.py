@@ -7,10 +7,11 @@ import pytest
 import qdrant_edge as edge
 from qdrant_client import models
 
-from rlc_bank import catalog
+from rlc_bank import catalog, changes, pages
 from rlc_bank.catalog import FORMAT, Catalog
-from rlc_bank.log import read_bank
-from rlc_bank.stores import Content
+from rlc_bank.layout import point_ids
+from rlc_bank.log import read_bank, read_banks
+from rlc_bank.pages import read_paged
 from rlc_bank.stores.embedded import EmbeddedStore
 from rlc_bank.stores.points import FIRST_PIECE, VECTORS
 from rlc_bank.tags import Tag
@@ -34,11 +35,12 @@ def copy_to_cluster(folder):
         records, _ = shard.scroll(edge.ScrollRequest(None, 1000, None, with_payload=True))
     points = [models.PointStruct(id=str(point.id), vector={}, payload=point.payload) for point in records]
     cluster.restore("rlc_catalog", {point.id: point for point in points})
-    pieces = {FIRST_PIECE + n for each in folder.scan("manifests") for ns in each["pieces"].values() for n in ns}
-    for lease in folder.scan("contents"):
-        content = Content(lease["id"], lease["width"])
-        blocks = folder.read(content, range(len(EXPECTED.entries)), VECTORS), folder.read(content, sorted(pieces), ())
-        store.write(content, blocks)
+    shelf = Catalog(folder)
+    for version in (version for bank in shelf.banks(lambda *_: True) for version in bank.live.values()):
+        for content_id, mask in (described := shelf.described(version)).layout.points.items():
+            content, ids = described.content(content_id), point_ids(mask)
+            kinds = ([n for n in ids if n < FIRST_PIECE], VECTORS), ([n for n in ids if n >= FIRST_PIECE], ())
+            store.write(content, [folder.read(content, *kind) for kind in kinds if kind[0]])
     return store
 
 
@@ -62,7 +64,7 @@ def bank_of(store, version):
     return read_bank(store, version.model, version.layer, version.name)
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_a_store_opens_whole_and_keeps_its_format_until_its_first_change(stored, number):
     shelf = Catalog(stored)
     assert shelf.sweep() == 0
@@ -80,6 +82,27 @@ def test_a_store_opens_whole_and_keeps_its_format_until_its_first_change(stored,
     assert only_version(stored) == new
     shelf.delete(bank_of(stored, new), new.number)
     assert stored.scan("contents") == stored.scan("manifests") == stored.scan("shares") == []
+
+
+@pytest.mark.parametrize("number", [4])
+def test_format_4_has_a_paged_log_and_a_version_that_lies_in_two_contents(stored):
+    bank = bank_of(stored, version := only_version(stored))
+    assert len(Catalog(stored).described(version).layout.points) == 2 and len(bank.moves["next"]) == 260
+    assert read_paged(stored, bank.where) == (bank, set())
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("stored", ["cluster"], indirect=True)
+def test_an_older_bank_keeps_its_history_when_its_log_gets_pages_and_its_name_a_second_namespace(stored, monkeypatch):
+    for module in (pages, changes):
+        monkeypatch.setattr(module, "PAGE", 4)
+    before = bank_of(stored, old := only_version(stored))
+    Catalog(stored).publish(EXPECTED.manifest.replace(model="another", name=old.name), EXPECTED.parts())
+    for _ in range(9):
+        Tag(stored, before, "again", "").set(old.number, again=True)
+    after, missing = read_paged(stored, before.where)
+    assert after.versions == before.versions and after.moves == after.moves | before.moves and not missing
+    assert {"another", old.model} <= {bank.model for bank in read_banks(stored, old.name)}
 
 
 @pytest.mark.parametrize("number", [1, 2])

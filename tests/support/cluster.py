@@ -226,5 +226,5 @@ def _matching(stored, wanted):
 
 
 def _showing(point, fields):
-    payload = {name: value for name, value in point.payload.items() if fields is True or name in fields}
+    payload = {name: value for name, value in point.payload.items() if fields is True or name in (fields or ())}
     return SimpleNamespace(id=point.id, vector=point.vector, payload=payload)

@@ -58,6 +58,27 @@ class Interrupted:
         return call
 
 
+class Killed(BaseException):
+    """No handler of the service's catches it."""
+
+
+class Mortal:
+    """A Qdrant client whose process is killed once `life.calls` more calls are made. With None, it lives on."""
+
+    def __init__(self, client, life, error=Killed):
+        self._client, self._life, self._error = client, life, error
+
+    def __getattr__(self, name):
+        def call(*args, **kwargs):
+            if (left := getattr(self._life, "calls", None)) is not None:
+                if not left:
+                    raise self._error
+                self._life.calls -= 1
+            return getattr(self._client, name)(*args, **kwargs)
+
+        return call
+
+
 class Forgetful:
     """A store whose scans of the scopes that start with `prefix` end after `kept` records."""
 

@@ -68,11 +68,17 @@ class Store(Protocol):
         Whatever fails, no copy ever shows another. It takes several writes where `insert` takes one.
         """
 
+    def proposals(self, key: str) -> list[Payload]:
+        """The records of `agree` calls that failed halfway. One of them may yet come to stand under the key."""
+
     def put(self, key: str, scope: str, record: Payload) -> None: ...
 
     def get(self, key: str) -> Payload | None: ...
 
     def get_many(self, keys: Sequence[str]) -> list[Payload | None]: ...
+
+    def missing(self, keys: Sequence[str], from_most: bool = False) -> list[str]:
+        """The keys that have no record on one copy or, `from_most`, on most copies. That needs all to be up."""
 
     def scan(self, scope: str) -> list[Payload]: ...
 

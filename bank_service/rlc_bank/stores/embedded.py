@@ -78,6 +78,9 @@ class EmbeddedStore:
     def agree(self, key: str, scope: str, record: Payload) -> Payload:
         return record if self.insert(key, scope, record) else self.get(key) or {}
 
+    def proposals(self, key: str) -> list[Payload]:
+        return []
+
     def put(self, key: str, scope: str, record: Payload) -> None:
         with self._shard(self._catalog) as shard:
             self._upsert(shard, key, scope, record)
@@ -95,6 +98,11 @@ class EmbeddedStore:
         with self._shard(self._catalog) as shard:
             found = {str(point.id): point for point in shard.retrieve([*ids], True, False)}
         return [record_of(found[id]) if id in found else None for id in ids]
+
+    def missing(self, keys: Sequence[str], from_most: bool = False) -> list[str]:
+        with self._shard(self._catalog) as shard:
+            found = {str(point.id) for point in shard.retrieve([*map(point_id, keys)], False, False)}
+        return [key for key in keys if point_id(key) not in found]
 
     def scan(self, scope: str) -> list[Payload]:
         wanted = edge.Filter(must=[edge.FieldCondition("scope", match=edge.MatchValue(scope))])

@@ -5,10 +5,8 @@ Versions of one width share a collection, told apart by a tenant index, because 
 
 import json
 import time
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,26 +19,19 @@ from rlc_bank.stores.nodes import Node, Nodes
 from rlc_bank.stores.nodes import connect as connect
 from rlc_bank.stores.points import DIRECTION, PointBlock, point_id, record_of, record_payload
 from rlc_bank.stores.refusals import TooMany
-from rlc_bank.stores.votes import AGREED, outcome_in, vote
+from rlc_bank.stores.server_collections import Layout as Layout
+from rlc_bank.stores.server_collections import cautions, ensure
+from rlc_bank.stores.votes import AGREED, accepted_in, outcome_in, vote
 from rlc_proto.address import check_name
-from rlc_proto.errors import RlcError, ServiceUnavailable
+from rlc_proto.errors import ServiceUnavailable
 from rlc_proto.vectors import Floats
 
 _READ_BACK_PAUSES = (0.0, 0.05, 0.2, 0.5)
 _TRANSFER_RATE_SECONDS, _SEARCH_RATE_SECONDS = 300.0, 1.0
-_QUORUM, _ALL = models.ReadConsistencyType.QUORUM, models.ReadConsistencyType.ALL
+_QUORUM, _MAJORITY, _ALL = map(models.ReadConsistencyType, ("quorum", "majority", "all"))
 _REMOVALS_A_REQUEST = 10_000
 
 _T = TypeVar("_T")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How new collections are made. Existing ones keep what they were made with."""
-
-    prefix: str = "rlc"
-    shards: int = 1
-    replicas: int = 1
 
 
 class RemoteStore:
@@ -57,61 +48,11 @@ class RemoteStore:
         self._most = {"scroll": 100, "get": 256, "search": 16, "upsert": 1 << 20, "retrieve": 1 << 20}
         """Items in a request of each kind. They fall to the server's limits as those are met."""
         self._nodes.check_versions()
-        self._ensure(self._catalog, {}, "scope", shards=1)
-
-    def _ensure(self, collection: str, vectors: dict[str, models.VectorParams], tenant: str, shards: int) -> None:
-        def ready(client: QdrantClient) -> bool:
-            return client.collection_exists(collection) and tenant in client.get_collection(collection).payload_schema
-
-        def make(node: Node) -> None:
-            try:
-                if not node.client.collection_exists(collection):
-                    node.client.create_collection(
-                        collection,
-                        vectors_config=vectors,
-                        # No graph: every search is exact without asking for it, which strict mode may forbid.
-                        hnsw_config=models.HnswConfigDiff(m=0, payload_m=0),
-                        shard_number=shards,
-                        replication_factor=self._layout.replicas,
-                        # A majority, so that no two sets of copies can take writes without each other.
-                        write_consistency_factor=self._layout.replicas // 2 + 1,
-                    )
-            except Exception:
-                if not node.client.collection_exists(collection):  # or else another replica was quicker
-                    raise
-            index = models.KeywordIndexParams(type=models.KeywordIndexType.KEYWORD, is_tenant=True)
-            if not ready(node.client):
-                node.client.create_payload_index(collection, tenant, index, wait=True)
-
-        if not self._nodes.read_small(ready):
-            self._nodes.write(make)
+        ensure(self._nodes, self._layout, self._catalog, {}, "scope", shards=1)
 
     def cautions(self) -> list[str]:
-        """What its collections, as they are, won't survive."""
-
-        def of_collections(client: QdrantClient) -> list[str]:
-            names, found = [each.name for each in client.get_collections().collections], []
-            for name in [n for n in names if n == self._catalog or n.startswith(f"{self._layout.prefix}_entries_")]:
-                made = client.get_collection(name).config.params
-                copies, acknowledging = made.replication_factor or 1, made.write_consistency_factor or 1
-                with suppress(UnexpectedResponse, NotImplementedError, ValueError):  # a cluster may have too few nodes
-                    placed = client.collection_cluster_info(name)
-                    shards: list[Any] = [*placed.local_shards, *placed.remote_shards]
-                    copies = min(Counter(each.shard_id for each in shards).values())
-                if copies < self._layout.replicas:
-                    found.append(
-                        f"{name} has {copies} of the {self._layout.replicas} copies asked for; add them in Qdrant"
-                    )
-                if 2 * acknowledging <= copies:
-                    found.append(f"{name} may lose writes; set its write_consistency_factor to {copies // 2 + 1}")
-                elif copies == 2:
-                    found.append(f"{name} has two copies, which can't write through the loss of either; three can")
-            return found
-
-        try:
-            return self._nodes.read_small(of_collections)
-        except RlcError as error:
-            return [f"the collections' copies can't be counted: {error}"]
+        """Warnings about collections with too few copies."""
+        return cautions(self._nodes, self._layout)
 
     def insert(self, key: str, scope: str, record: Payload) -> bool:
         """Every try has the same `writer`, so one that took effect unseen is known for ours."""
@@ -156,6 +97,10 @@ class RemoteStore:
             return everywhere[point]
         return dict(json.loads(outcome["record"]))
 
+    def proposals(self, key: str) -> list[Payload]:
+        points = self._nodes.read_small(lambda client: client.retrieve(self._catalog, [point_id(key)]))
+        return [json.loads(each["record"]) for point in points for each in accepted_in(point.payload or {})]
+
     def put(self, key: str, scope: str, record: Payload) -> None:
         points: list[Point] = [(point_id(key), {}, record_payload(scope, record))]
         self._nodes.write(lambda node: _upsert(node.client, self._catalog, points))
@@ -167,14 +112,24 @@ class RemoteStore:
         found = self._records(ids := [*map(point_id, keys)])
         return [found.get(id) for id in ids]
 
+    def missing(self, keys: Sequence[str], from_most: bool = False) -> list[str]:
+        for consistency in [None, _MAJORITY][: 1 + from_most]:
+            found = {str(point.id) for point in self._points([*map(point_id, keys)], False, consistency)}
+            keys = [key for key in keys if point_id(key) not in found]
+        return [*keys]
+
     def _records(self, ids: Sequence[str], consistency: models.ReadConsistencyType | None = None) -> dict[str, Payload]:
         """By their points' ids. A point that has only votes is no record yet."""
+        return {
+            str(point.id): record_of(point) for point in self._points(ids, ["record"], consistency) if point.payload
+        }
 
+    def _points(self, ids: Sequence[str], fields: list[str] | bool, consistency: Any) -> list[Any]:
         def fetch(some: Sequence[str]) -> list[Any]:
-            options: dict[str, Any] = {"with_payload": ["record"], "consistency": consistency}
+            options = {"with_payload": fields, "consistency": consistency}
             return self._nodes.read_small(lambda client: client.retrieve(self._catalog, some, **options))
 
-        return {str(point.id): record_of(point) for point in self._in_batches("get", ids, fetch) if point.payload}
+        return self._in_batches("get", ids, fetch)
 
     def scan(self, scope: str) -> list[Payload]:
         return [*self._scan(self._nodes, scope).values()]
@@ -227,7 +182,7 @@ class RemoteStore:
             for name, size in content.widths.items()
         }
         collection = self._collection(content)
-        self._ensure(collection, vectors, "content", self._layout.shards)
+        ensure(self._nodes, self._layout, collection, vectors, "content", self._layout.shards)
 
         def send(points: Sequence[Point], node: Node) -> list[None]:
             if not points[0][1] or node.in_bulk(self._catalog, lambda bulk: bulk.upsert(collection, points)) is None:

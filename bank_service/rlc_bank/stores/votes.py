@@ -54,6 +54,11 @@ def outcome_in(payload: Payload) -> Payload | None:
     return {**_record_in(payload), AGREED: True} if AGREED in payload else None
 
 
+def accepted_in(payload: Payload) -> list[Payload]:
+    """The proposals that a later writer might still carry through."""
+    return [] if AGREED in payload else [*_votes(payload, "accept").values()]
+
+
 def _record_in(payload: Payload) -> Payload:
     return {name: payload[name] for name in ("scope", "record", "writer") if name in payload}
 

@@ -14,6 +14,7 @@ from rlc_cli.options import Decorator
 from rlc_cli.options.place import data_folder, data_option, prefer_data
 from rlc_cli.shell import say
 from rlc_proto.limits import CACHE_MB, COPIES_MB
+from rlc_proto.retention import Retention
 
 _FILE = click.Path(path_type=Path, exists=True, dir_okay=False)
 
@@ -54,6 +55,9 @@ def _option(name: str, **settings: Any) -> Decorator:
     help="For their local copies. Default: in the data folder, or with --qdrant under RLC_CACHE.",
 )
 @_option("--copies-mb", type=click.IntRange(0), default=COPIES_MB, help="Disk for those, in MiB; 0 keeps none.")
+@_option("--keep", type=click.IntRange(1), help="Prune every ten minutes, keeping this many newest versions of a bank.")
+@_option("--keep-days", type=click.FloatRange(0), help="Prune likewise, keeping the versions younger than this.")
+@_option("--keep-rollbacks", type=click.IntRange(0), help="Prune likewise, keeping this many rollbacks of each tag.")
 @_option("--max-streams", type=click.IntRange(1), default=4096, help="Calls and streams open at once.")
 @_option("--drain-seconds", type=click.FloatRange(0), default=25.0, help="How long transfers may go on after SIGTERM.")
 @_option("--log-level", type=click.Choice(["debug", "info", "warning"]), default="info")
@@ -70,6 +74,9 @@ def serve(
     cache_mb: int,
     copies: Path | None,
     copies_mb: int,
+    keep: int | None,
+    keep_days: float | None,
+    keep_rollbacks: int | None,
     log_level: str,
     **settings: Any,
 ) -> None:
@@ -84,6 +91,9 @@ def serve(
     urls = [url.strip() for given in prefer_data("qdrant", qdrant) or () for url in given.split(",") if url.strip()]
     copies = copies or (cache_root() if urls else data_folder(data)) / COPIES
     settings |= {"cache_bytes": cache_mb << 20, "copies_bytes": copies_mb << 20}
+    rules: dict[str, Any] = {"versions": keep, "days": keep_days, "rollbacks": keep_rollbacks}
+    if rules := {name: value for name, value in rules.items() if value is not None}:
+        settings["retention"] = Retention(**rules)
     config = Config(tokens=Tokens.read(tokens) if tokens else None, copies=copies, **settings)
     log_as_json(log_level)
     store: Store

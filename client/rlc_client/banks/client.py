@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,6 +16,8 @@ from rlc_client.banks.bank import Bank, RemoteBank, resolve, streaming
 from rlc_client.banks.connection import Connection
 from rlc_client.banks.differences import Remainder, fetch_evidence_of, fetch_outline
 from rlc_client.banks.downloads import Downloads
+from rlc_client.banks.listing import list_versions
+from rlc_client.banks.maintenance import Maintenance
 from rlc_client.banks.replicas import Replicas
 from rlc_proto import wire
 from rlc_proto.address import LATEST, Address, check_model, check_name
@@ -124,11 +127,14 @@ class BankClient:
             pass
         return True
 
-    def versions(self, model: str = "") -> list[Manifest]:
-        connection = self._replicas.pick()
-        with connection.translating():
-            responses = connection.stub.ListVersions(pb.ListVersionsRequest(model=model), **_options(connection))
-            return [Manifest.from_message(response.manifest) for response in responses]
+    def versions(self, model: str = "", *, name: str = "", after: str = "", limit: int | None = None) -> list[Manifest]:
+        """By model, layer, name and number. For the next page of `limit`, give the last one's address as `after`."""
+        return [*islice(list_versions(self._replicas, model, name, after, limit), limit)]
+
+    @property
+    def maintenance(self) -> Maintenance:
+        """Pruning, and checking or repairing the logs of banks."""
+        return Maintenance(self._replicas)
 
     def publish(
         self,
