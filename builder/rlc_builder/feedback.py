@@ -65,7 +65,7 @@ class _Writing:
 def _write_a_step(shop: Workshop, corrector: Corrector, teacher: Teacher, writing: Sequence[_Writing]) -> None:
     assert corrector.bank
     codec, layer, budget = shop.decoder.codec, corrector.bank.manifest.layer, shop.runner.max_new_tokens
-    prompts = [codec.prompt(each.problem.question, shop.system_prompt) for each in writing]
+    prompts = [codec.prompt(each.problem.asked, shop.system_prompt) for each in writing]
     jobs = [Job([*p, *each.tokens], budget - len(each.tokens), 1) for p, each in zip(prompts, writing, strict=True)]
     candidates, queries = {}, torch.empty(len(jobs), shop.decoder.anatomy.width)
     for job, answer, states in shop.decoder.run(jobs, record=[layer]):
@@ -73,14 +73,14 @@ def _write_a_step(shop: Workshop, corrector: Corrector, teacher: Teacher, writin
         queries[job] = step_keys(states[layer], step_bounds(len(prompts[job]), steps))[-1]
         candidates[job] = answer.steps[0]
     if corrector.bank.manifest.skills:
-        questions = [each.problem.question for each in writing]
+        questions = [each.problem.asked for each in writing]
         queries = torch.from_numpy(shop.decoder.queries_for(corrector.bank.manifest, questions, shop.system_prompt))
     lookups = corrector.bank.lookup(queries.numpy(), corrector.settings)
 
     hits = [job for job, lookup in enumerate(lookups) if lookup.correction]
     asked = [Consultation(writing[j].problem, codec.decode(writing[j].tokens), candidates[j].text) for j in hits]
     advice = {job: guidance for job, guidance in zip(hits, teacher.advise(asked), strict=True) if guidance}
-    rewrites = [Rewrite(writing[job].problem.question, writing[job].tokens, said) for job, said in advice.items()]
+    rewrites = [Rewrite(writing[job].problem.asked, writing[job].tokens, said) for job, said in advice.items()]
     for job, outcome in zip(advice, regenerate(shop, rewrites), strict=True):
         writing[job].teacher_tokens += advice[job].tokens
         if outcome and (hit := lookups[job].correction):

@@ -106,7 +106,7 @@ def estimate_needs(
     reasoned = [task.kind_of(problem.answer) in REASONED for problem in sample]
     answers = [codec.turn(task.wanted_text(problem)) for problem in sample]
     lengths = [SOLVING[2] if paid and asked else len(ids) for asked, ids in zip(reasoned, answers, strict=True)]
-    question = sum(len(codec.prompt(problem.question, "")) for problem in sample) / len(sample)
+    question = sum(len(codec.prompt(problem.asked, "")) for problem in sample) / len(sample)
     answer, steps = sum(lengths) / len(sample), sum(len(codec.split(ids)) for ids in answers) / len(sample)
     steps, written = max(steps, answer / 50), min(max_new_tokens, 2 * SOLVING[2])
 

@@ -117,7 +117,7 @@ def _prefer_expected(shaped: Shaped) -> None:
         shaped.layout = replace(shaped.layout, answer_field="reference")
     gold = shaped.layout.answer_field or shaped.first(ANSWER)
     recorded = shaped.first([name for name in ("answer", *RECORDED) if name not in (gold, *_PASSED_OVER)])
-    if gold and recorded and len(shaped.rows[0].fields) > 2:  # of two fields, the other is the question
+    if gold and recorded and (expected or len(shaped.rows[0].fields) > 2):  # else it may be the question
         shaped.assumed.append(f"the gold is {gold!r}, and {recorded!r} is only what a model said")
         shaped.known.append(recorded)
 

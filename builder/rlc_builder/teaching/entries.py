@@ -18,6 +18,7 @@ from rlc_builder.teaching.reach import Surroundings, other_frames, rewordings
 from rlc_builder.teaching.values import Framed, ValueFit
 from rlc_builder.workshop import Workshop
 from rlc_client.engines.transformers.terms import Shared
+from rlc_client.method.scopes import scoped
 from rlc_evaluator.tasks import REASONED
 from rlc_proto.contents import Contents, Entries, guards_of
 from rlc_proto.manifest import Evidence, Skill
@@ -89,12 +90,13 @@ class Drafts:
         told = [self._reader.summary(self._framed[n][0]) for n in wanted]
         reaches = self.around.reach_of_fixes(self._framed_keys[:, list(wanted)], told)
         for n, item, reach in zip(wanted, told, reaches, strict=True):
-            entries.append(_Entry(keys[n], values[n], starts[n][0], item, reach, numbers_digest(item.problem)))
+            numbers = numbers_digest(scoped(item.problem, self.lessons[n].scope))
+            entries.append(_Entry(keys[n], values[n], starts[n][0], item, reach, numbers))
         return self._contents(entries)
 
     def _start(self, key: Tensor, lesson: Lesson) -> tuple[int, Tensor]:
         """The nearest fitted skill and what it retrieves, if that skill writes this kind of output."""
-        manifest, kind = self._fitted.manifest, self._shop.task.kind_of(lesson.problem.answer)
+        manifest, kind = self._fitted.manifest, self._shop.task.skill_of(lesson.problem)
         (found,) = self._index.lookup(key[None].numpy(), manifest.settings.replace(threshold=ALWAYS))
         hit, alike = found.correction, set(REASONED if kind in REASONED else [kind])
         if hit and alike & set(manifest.skills[hit.skill].task.split("+")):

@@ -141,7 +141,7 @@ def _distinct(problems: Sequence[Problem]) -> list[Problem]:
     for problem in problems:
         if not (problem.question.strip() and problem.answer.strip()):
             raise InvalidInput(f"a problem needs a question and an answer: {problem.question[:80]!r}")
-        first = found.setdefault(text := same_question(problem.question), problem)
+        first = found.setdefault(text := same_question(problem.transcript), problem)
         if same_question(first.answer) != same_question(problem.answer):
             answers = f"{first.answer[:40]!r} and {problem.answer[:40]!r}"
             raise InvalidInput(f"one question is given two answers, {answers}: {problem.question[:200]}")

@@ -62,7 +62,7 @@ def record_source(shop: Workshop, bank: Contents, problems: Sequence[Problem] = 
     """The first half of `align`, in the bank's own model: its states on the evidence and on `problems`."""
     check_texts(bank, problems)
     found = [*evidence_texts(bank), *answered(shop, problems)]
-    own = list({(text.problem.question, text.text): text for text in found}.values())
+    own = list({(text.problem.transcript, text.text): text for text in found}.values())
     texts = [*own, *everyday_texts(shop)]
     return Recording(
         bank.manifest, texts, len(own), record(shop, texts, bank.manifest.layer, bool(bank.manifest.skills))

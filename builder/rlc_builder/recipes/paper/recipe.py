@@ -109,7 +109,7 @@ def _screen(shop: Workshop, problems: Sequence[Problem]) -> list[Trajectory]:
         return [[] if each.grade.correct else [step.token_ids for step in each.answer.steps] for each in attempts]
 
     return [
-        Trajectory(problem, shop.decoder.codec.prompt(problem.question, shop.system_prompt), steps)
+        Trajectory(problem, shop.decoder.codec.prompt(problem.asked, shop.system_prompt), steps)
         for problem, steps in zip(problems, shop.team.map(wrong_steps, problems), strict=True)
         if steps
     ]
@@ -156,8 +156,7 @@ def _entries(shop: Workshop, trajectory: Trajectory) -> list[dict[str, Any]]:
     for repair in trajectory.repairs:
         prefix, through = decode(tokens[: repair.start]), decode(tokens[: repair.start + len(repair.new_step)])
         evidence = Evidence(
-            problem=problem.question,
-            answer=problem.answer,
+            **problem.as_evidence(),
             prefix=prefix,
             bad_step=decode(repair.bad_step),
             guidance=str(repair.advice[-1]),

@@ -133,7 +133,7 @@ def _by_kind(task: Task, lessons: Sequence[Lesson]) -> dict[str, list[Lesson]]:
     groups: dict[str, list[Lesson]] = {}
     reasoned = "+".join(kind for kind in task.kinds if kind in REASONED)
     for lesson in lessons:
-        kind = task.kind_of(lesson.problem.answer)
+        kind = task.skill_of(lesson.problem)
         groups.setdefault(reasoned if kind in REASONED else kind, []).append(lesson)
     first, *others = sorted(groups, key=lambda kind: -len(groups[kind])) or [str(task)]
     kept = [kind for kind in others if count_problems(groups[kind]) >= LEAST_PROBLEMS]
