@@ -12,6 +12,7 @@ from rlc_evaluator.answers.code import is_code
 from rlc_evaluator.answers.kinds import is_json, kind_of_answer
 from rlc_evaluator.answers.labels import are_label_sets, is_label_list, labels_in
 from rlc_evaluator.answers.values import NUMBER
+from rlc_evaluator.answers.words import plain_words
 from rlc_evaluator.problems import Problem, worked_text
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
@@ -89,7 +90,8 @@ class Task:
         tokens = bare.pop("token")
         (words if len(tokens) + len(words) > len(numbers) else numbers).extend(tokens)
         kinds = {"calls": "tool", "json": "json", "program": "code", "letter": "choice"}
-        kinds["words"] = "label" if _repeat(words) and not _are_sentences(words) else "text"
+        spoken = _are_sentences(words) or _are_recalled(problems)
+        kinds["words"] = "label" if not spoken and _repeat([plain_words(gold, "text") for gold in words]) else "text"
         if len(bare["program"]) > 2 * len(words):  # among code, a few words are code that was not recognised
             kinds["words"] = "code"
         kinds["number"] = "label" if _number_classes(numbers) else "math"
@@ -195,6 +197,16 @@ def _repeat(golds: Sequence[str]) -> bool:
 def _are_sentences(golds: Sequence[str]) -> bool:
     """A label is graded by its first line and listed in the prompt, which does not suit replies that merely repeat."""
     return 2 * sum(is_sentence(gold) for gold in golds) > len(golds)
+
+
+def _are_recalled(problems: Sequence[Problem]) -> bool:
+    """Whether nearly all golds were said in earlier turns. However often they repeat, they are no closed set."""
+
+    def recalled(problem: Problem) -> bool:
+        earlier = problem.conversation[:-1] if problem.conversation else []
+        return any(problem.answer in each["content"] for each in earlier if each.get("role") in ("user", "tool"))
+
+    return 10 * sum(map(recalled, problems)) > 9 * len(problems)
 
 
 def is_sentence(gold: str) -> bool:

@@ -7,6 +7,7 @@ from rlc_builder.recipes import fitted
 from rlc_builder.teachers.reference import ReferenceTeacher
 from rlc_builder.teaching.scopes import with_scopes
 from rlc_builder.teaching.teach import teach
+from rlc_builder.transfer import methods
 from rlc_client import Conversation, Corrector, LocalBank
 from rlc_client.encoders import encode
 from rlc_client.encoders.loading import ENGLISH
@@ -15,8 +16,8 @@ from rlc_evaluator.problems import Problem
 from rlc_evaluator.tasks import Task
 from rlc_proto.bankfile import read_bank_file, write_bank_file
 from tests.support.banks import same_content
-from tests.support.models import workshop
-from tests.support.relatives import few_everyday_prompts
+from tests.support.models import tiny_model, workshop
+from tests.support.relatives import few_everyday_prompts, named, other_tokenizer
 
 TOOLS = [{"name": "sky"}]
 CITIES = "Oslo", "Lima", "Cairo", "Dublin", "Tokyo", "Perth", "Quito", "Riga"
@@ -60,7 +61,7 @@ def test_a_lesson_has_the_tokens_that_a_host_makes_whatever_its_frame(shop):
         assert reading.ids == [*job.context, *shop.decoder.codec.turn(problem.answer)]
 
 
-def test_calls_and_words_are_one_skill_whose_evidence_gives_the_lessons_back(shop, tmp_path):
+def test_calls_and_words_are_one_skill_whose_evidence_gives_the_lessons_back(shop, grader, tmp_path):
     lessons = fitted.teacher_lessons(shop, PROBLEMS, ReferenceTeacher())
     bank = fitted.fit_bank(shop, lessons, fitted.Plan(epochs=1, confirm=False), {})
     assert [skill.task for skill in bank.manifest.skills] == ["tool"]
@@ -74,6 +75,9 @@ def test_calls_and_words_are_one_skill_whose_evidence_gives_the_lessons_back(sho
     assert unknown_to(stored, [*PROBLEMS, other]) == [other]
     (answer,) = Corrector.on(shop.decoder, LocalBank(stored)).solve([PROBLEMS[1].asked], 1)
     assert PROBLEMS[answer.steps[0].ids[0]] == PROBLEMS[1]
+    model = named(tiny_model(seed=1, hidden_size=48, num_hidden_layers=4), "wide")
+    replayed = methods.replay(workshop((model, other_tokenizer()), grader), stored.derive(name="sky", version=1)).bank
+    assert [each.problem for each in lessons_in(replayed.entries.evidence)] == PROBLEMS
 
 
 def test_a_result_is_near_other_results_and_far_from_the_turn_that_asked():

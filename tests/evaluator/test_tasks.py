@@ -35,6 +35,7 @@ def problems(golds, solution=""):
         (list("ABCD") * 5, "choice"),
         (LABELS, "label"),
         (["yes", "no"] * 4, "label"),
+        (["book", "Book.", "cancel", "CANCEL"], "label"),
         (["正面", "负面"] * 4, "label"),
         (list("012") * 9, "label"),
         (["A", "B", "ungraded", "absent"] * 6, "label"),
@@ -229,3 +230,11 @@ def test_in_a_conversation_a_bare_gold_is_the_reply_and_a_call_in_any_style_is_n
     call = '{"name": "close", "arguments": {"shelf": 7}}'
     assert not grade_as(Task(("contains",)), None, call, problem).correct
     assert grade_as(Task(("contains",)), None, call, Problem("How many?", "7")).correct
+
+
+def test_golds_that_are_recalled_from_earlier_turns_are_text_however_often_they_repeat():
+    def task(earlier):
+        turns = [("user", earlier), ("assistant", "Noted."), ("user", "Where?")]
+        return str(Task.of([Problem.of([{"role": role, "content": text} for role, text in turns], "Oslo")] * 4))
+
+    assert (task("Send it to Oslo."), task("Send it north.")) == ("text", "label")

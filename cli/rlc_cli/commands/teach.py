@@ -53,7 +53,8 @@ def teach(
     if question is not None and answer is not None:
         problems = [Problem(question.strip(), answer.strip(), (solution or "").strip())]
     else:
-        problems = dataclasses.replace(grading.reading(source), unanswered="skip").load(training=True).problems
+        found = dataclasses.replace(grading.reading(source), unanswered="skip").load(training=True)
+        problems = found.under(host.system_prompt).problems
     with place.connect(copies=True) as service:
         revision = Revision.begin(service, address, tags, or_new=True, model=host.name)
 
