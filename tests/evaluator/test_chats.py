@@ -265,6 +265,7 @@ def test_marked_rows_are_counted_and_an_unclear_mark_is_refused(read, caplog):
     [
         ([{"text": "Win!", "label": 1}, {"text": "Hi", "label": 0}], {}, ["1", "0"]),
         ([{"messages": RIGHT[:1], "label": False}], {}, ["False"]),
+        ([{"messages": [*RIGHT, WRONG[0]], "intent": "stock"}], {}, ["stock"]),
         (marked("label", True, False), {"answer_field": "label"}, ["True", "False"]),
         (
             [{"question": f"{n}?", "answer": ("ham", "spam")[n % 2], "label": n % 2} for n in range(4)],
@@ -363,7 +364,7 @@ def test_a_bad_chat_is_refused_with_its_place_and_cause_or_left_out(read, messag
 
 def test_a_call_of_a_tool_that_is_not_offered_is_warned_of(read, caplog):
     read({"messages": OPENAI["messages"]})
-    assert "a tool that their row does not offer" in caplog.text
+    assert "a tool that was not offered" in caplog.text
 
 
 def test_lists_of_labels_are_golds_under_their_name_or_their_task(tmp_path):

@@ -84,7 +84,7 @@ class Chats:
 
     def last_reply(self, row: Row) -> str:
         """Empty unless the row's chat ends with one."""
-        with suppress(InvalidInput):
+        with suppress(InvalidInput, TypeError):  # the row's own error comes later
             if self.chat and (turns := self._turns(row, self.chat)) and turns[-1].role == "assistant":
                 return write_reply(turns[-1].text, turns[-1].calls)
         return ""
@@ -94,7 +94,8 @@ class Chats:
         shaped, layout = self._shaped, self._shaped.layout
         replied = any(map(self.last_reply, shaped.rows[:200]))
         given = layout.answer_field or shaped.first(ANSWER)
-        recorded = None if given or replied else shaped.first([*WANTED[:1], *RECORDED] if self.chat else WANTED[:1])
+        others = [*RECORDED, *WANTED, *REPLY] if self.chat else WANTED[:1]
+        recorded = None if given or replied else shaped.first(others)
         self._golds = [recorded] if recorded else field_names(layout)["answer"]
         context = self.chat or self._system or self._history or self._tools or self._calls
         wrapped = (reply_messages(value_in(row, given or recorded)) for row in shaped.rows)
@@ -125,9 +126,9 @@ class Chats:
         shaped.assumed += [f"{name!r} holds {part}" for name, part in parts.items() if name]
         shaped.assumed += ["each of the assistant's turns is an example"] * bool(counts["earlier"])
         for name, said in (
-            ("wrong", "left out %d replies that are marked as wrong, or as not to be learnt"),
-            ("open", "%d conversations end on a turn that has no reply to learn"),
-            ("not offered", "%d replies call a tool that their row does not offer; a host returns no such call"),
+            ("wrong", "left out the replies that are marked as wrong, or as not to be learnt (%d)"),
+            ("open", "the last turn has no reply to learn in %d of the conversations"),
+            ("not offered", "a host returns no call of a tool that was not offered, as in %d of the replies"),
         ):
             if counts[name]:
                 _log.warning("%s: %s", shaped.rows[0].place.rpartition(", ")[0], said % counts[name])
@@ -206,25 +207,20 @@ class Chats:
     def _before(self, row: Row, turns: list[LoggedTurn], logged: bool) -> list[LoggedTurn]:
         """The system turn and the history that a row has in fields of their own, unless its chat has them too."""
         history = self._turns(row, self._history)
-        history = (
-            []
-            if logged and [each.text for each in turns[: len(history)]] == [each.text for each in history]
-            else history
-        )
+        if logged and [each.text for each in turns[: len(history)]] == [each.text for each in history]:
+            history = []
         system = self._read(row, self._system, messages.text_of)
         if not system or any(turn.role == "system" and system in turn.text for turn in (*history, *turns)):
             return history
         return [LoggedTurn("system", system.removeprefix("SYSTEM: ") if self._written_out else system), *history]
 
     def _turns(self, row: Row, name: str | None) -> list[LoggedTurn]:
-        written_out = self._written_out and name == self.chat
         value = decoded(value_in(row, name))
         if name in QUESTION and not is_chat(value):
             return []
-        return (
-            self._read(row, name, lambda _: read_turns(messages.transcript(value) or value if written_out else value))
-            or []
-        )
+        if self._written_out and name == self.chat:
+            value = messages.transcript(value) or value
+        return self._read(row, name, lambda _: read_turns(value)) or []
 
     def _gold_turns(self, row: Row, name: str | None, tools: list[Tool]) -> list[LoggedTurn]:
         """Empty where the gold is plain text or data."""
