@@ -107,10 +107,10 @@ def test_values_that_mislead_the_held_out_lessons_are_not_trusted(home):
         lessons = [Lesson(problem, problem.answer) for problem in (*LABELLED[:30], *held)]
         draft = Draft(Reader(dataclasses.replace(home, encoder=ENGLISH)), lessons, held, 0, "label")
         draft.fit(4, "")
-        return draft.choose_trust(), bool(draft.contents().entries.result.any())
+        return draft.choose_trust() > 0, bool(draft.contents().entries.result.any())
 
     swapped = [Problem(each.question, {"x": "y", "y": "z", "z": "x"}[each.answer]) for each in LABELLED[30:]]
-    assert (trust(LABELLED[30:]), trust(swapped)) == ((1, True), (0, False))
+    assert (trust(LABELLED[30:]), trust(swapped)) == ((True, True), (False, False))
 
 
 def test_an_older_bank_keeps_its_format_in_a_refit_and_an_upgrade_keeps_its_fixes(home):

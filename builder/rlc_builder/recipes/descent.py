@@ -59,8 +59,7 @@ class Descent(ABC):
         with progress(label, self._epochs * count, done * count) as bar:
             for epoch in range(done, self._epochs):
                 order, loss = random.Random(epoch).sample(range(count), count), 0.0
-                for tally in self._tallies.values():
-                    tally.zero_()
+                self._begin_epoch(epoch)
                 for batch in range(batches):
                     numbers = order[batch * LESSONS_A_BATCH : (batch + 1) * LESSONS_A_BATCH]
                     left = 1 - (epoch * batches + batch) / (self._epochs * batches)
@@ -72,6 +71,10 @@ class Descent(ABC):
                 self._shop.scratch.put(f"{self._name}-{epoch + 1}", self._checkpoint())
                 self._shop.team.gather(None)  # until every rank has that one, a rerun needs the one before
                 self._shop.scratch.discard(f"{self._name}-{epoch}")
+
+    def _begin_epoch(self, epoch: int) -> None:
+        for tally in self._tallies.values():
+            tally.zero_()
 
     @abstractmethod
     def _step(self, numbers: Sequence[int], pace: float) -> float:

@@ -60,14 +60,14 @@ class HeldOut(ABC):
         """The negative log-likelihood of a lesson, on average, corrected whatever the threshold."""
 
 
-def clearly_best(candidates: Iterable[_T], loss: Callable[[_T], float]) -> _T:
+def clearly_best(candidates: Iterable[_T], loss: Callable[[_T], float], margin: float = _MARGIN) -> _T:
     """The first, unless a later one's loss is clearly lower.
 
-    Rounding moves a loss by about a tenth of the margin, and differs between machines and with the number of ranks.
+    Rounding moves a loss by about a tenth of the usual margin, and differs between machines and numbers of ranks.
     """
     best, least = None, math.inf
     for candidate in candidates:
-        if (own := loss(candidate)) < (1 - _MARGIN) * least or best is None:
+        if (own := loss(candidate)) < (1 - margin) * least or best is None:
             best, least = candidate, own
     assert best is not None
     return best

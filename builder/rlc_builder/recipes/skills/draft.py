@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from rlc_builder.lessons import Frame, Lesson, Reader, Reading, problem_numbers
+from rlc_builder.lessons import Lesson, Reader, Reading, problem_numbers
 from rlc_builder.recipes.abstention import calibrate
 from rlc_builder.recipes.descent import in_calls
 from rlc_builder.recipes.held_out import clearly_best
 from rlc_builder.recipes.likelihood import Likelihood
 from rlc_builder.recipes.neighbours import nearest
 from rlc_builder.recipes.skills.fitting import SkillFit, first_parameters
-from rlc_builder.recipes.skills.framing import everyday_questions, two_framings, varied_frames
+from rlc_builder.recipes.skills.framing import drawn_frames, everyday_questions, two_framings, varied_frames
 from rlc_builder.recipes.skills.metric import (
     Moments,
     answer_features,
@@ -33,7 +33,10 @@ from rlc_proto.skills import Metric, metric_name, terms_name
 SETTINGS = Settings(top_k=16, temperature=0.05, alpha_process=1, alpha_result=1)
 """The same for every skill, so that merging changes none."""
 
-_TRUSTS = 1.0, 0.5, 0.0
+_TRUSTS = 0.0, 0.5, 1.0, 1.5
+_TRUST_MARGIN = 0.03
+"""More trust must lower the held-out loss by this share. Less is noise, on so few lessons."""
+_WITHOUT_VALUES = 0.25
 _FINISHING_PACE = 0.2
 _EVERYDAY_SHARE = 0.015
 
@@ -54,10 +57,15 @@ class Draft:
         self, reader: Reader, lessons: Sequence[Lesson], held: Collection[Problem], layer: int, task: str
     ) -> None:
         self._reader, self._layer, self._task = reader, layer, task
-        frames = varied_frames(reader.shop.system_prompt, [each for each in lessons if each.problem not in held])
-        self._readings, self._keys = self._read(lessons, frames, "lessons", fitted=True)
-        everyday = [Lesson(Problem(question, ""), "") for question in everyday_questions()]
-        self._everyday = self._read(everyday, frames, "everyday prompts", fitted=False)[1]
+        self._frames = varied_frames(reader.shop.system_prompt, [each for each in lessons if each.problem not in held])
+        if reader.shop.encoder:
+            self._readings = reader.tokenize(lessons)
+            self._keys = reader.question_keys(self._readings, layer)[None]
+            self._everyday = reader.encoded(everyday_questions())[None]
+        else:
+            self._readings, self._keys = self._read(lessons, "lessons", fitted=True)
+            everyday = [Lesson(Problem(question, ""), "") for question in everyday_questions()]
+            self._everyday = self._read(everyday, "everyday prompts", fitted=False)[1]
         self._held = [row for row, reading in enumerate(self._readings) if reading.lesson.problem in held]
         self._features = answer_features([reading.ids[reading.steps[0][0] :] for reading in self._readings])
         centred = self._features - self._features.mean(dim=0)
@@ -85,7 +93,7 @@ class Draft:
                 total += self._likelihood.skill_loss([self._readings[row] for row in rows], values, terms)
             return float(team.sum(total))
 
-        trust = clearly_best(_TRUSTS, loss)
+        trust = clearly_best(_TRUSTS, loss, _TRUST_MARGIN)
         self._weights = self._weights * trust
         return trust
 
@@ -107,22 +115,13 @@ class Draft:
         files = {metric_name(0): metric.to_bytes(), terms_name(0): self._parameters.stored().to_bytes()}
         return Contents(manifest, entries, files)
 
-    def _read(
-        self, lessons: Sequence[Lesson], frames: Sequence[Frame], what: str, fitted: bool
-    ) -> tuple[list[Reading], Tensor]:
-        """Each in one conversation, and the keys [framings, lessons, key width].
-
-        The model's states are read in a second conversation too. An encoder sees only the message, so once is enough.
-        """
+    def _read(self, lessons: Sequence[Lesson], what: str, fitted: bool) -> tuple[list[Reading], Tensor]:
+        """Each in one conversation, and its mean states [2, lessons, width] in that and in another."""
         reader = self._reader
-        if reader.shop.encoder and not fitted:
-            return [], reader.encoded([lesson.problem.question for lesson in lessons])[None]
-        first, second = two_framings(reader.shop.system_prompt, frames, len(lessons))
+        first, second = two_framings(reader.shop.system_prompt, self._frames, len(lessons))
         readings = reader.tokenize(lessons, first)
         if fitted:
             reader.read(reader.shop.team.mine(readings), [self._layer], f"Reading {what}")
-        if reader.shop.encoder:
-            return readings, reader.question_keys(readings, self._layer)[None]
         again = reader.tokenize([Lesson(reading.lesson.problem, "") for reading in readings], second)
         keys = reader.question_keys(readings, self._layer, "" if fitted else f"Reading {what}")
         return readings, torch.stack([keys, reader.question_keys(again, self._layer, f"Reading {what} in other chats")])
@@ -148,4 +147,15 @@ class Draft:
     def _train(self, rows: Sequence[int], epochs: int, pace: float, label: str) -> None:
         readings, retrieved = [self._readings[row] for row in rows], self._keyed.retrieved[list(rows)] * self._weights
         shop = self._reader.shop
-        SkillFit(shop, self._likelihood, self._parameters, readings, retrieved, epochs, pace, rows).train(label)
+
+        def vary(epoch: int) -> tuple[list[Reading], Tensor]:
+            """Some lessons in other conversations, and some without their values, so that any trust will work."""
+            frames = drawn_frames(shop.system_prompt, self._frames, len(rows), epoch)
+            framed = self._reader.tokenize([reading.lesson for reading in readings], frames)
+            own = [reading for row, reading in zip(rows, framed, strict=True) if row % shop.team.size == shop.team.rank]
+            self._reader.read(own, [self._layer], "Reading lessons")
+            kept = torch.rand(len(rows), 1, generator=torch.Generator().manual_seed(epoch)) >= _WITHOUT_VALUES
+            return framed, retrieved * kept
+
+        fitted = self._parameters, readings, retrieved, epochs, pace, rows
+        SkillFit(shop, self._likelihood, *fitted, vary if shop.encoder else None).train(label)

@@ -1,6 +1,6 @@
 """Fits a skill by gradient descent through the frozen model, so that its lessons become likely."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -33,7 +33,8 @@ class SkillFit(Descent):
     """Changes `parameters` in place. `retrieved` [readings, features] is what each lesson's lookup brings.
 
     That comes from the entries of *other* problems, so the terms learn how far a lookup can be trusted. `places`
-    gives each one's place among the lessons that were read, and so the rank that has its states.
+    gives each one's place among the lessons that were read, and so the rank that has its states. `vary` gives
+    the readings and the retrieved of one epoch, if they change.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class SkillFit(Descent):
         epochs: int,
         pace: float = 1.0,
         places: Sequence[int] = (),
+        vary: Callable[[int], tuple[Sequence[Reading], Tensor]] | None = None,
     ) -> None:
         self._rates = {name: pace * rate for name, rate in parameters.rates().items()}
         inputs = [reading.ids for reading in readings], [list(tensor.shape) for tensor in parameters.parameters()]
@@ -53,12 +55,17 @@ class SkillFit(Descent):
             "skill", shop.weights, likelihood.layer, shop.encoder and shop.encoder.checksum, inputs, epochs, self._rates
         )
         super().__init__(shop, name, len(readings), epochs)
-        self._likelihood, self._parameters = likelihood, parameters
+        self._likelihood, self._parameters, self._vary = likelihood, parameters, vary
         self._readings, self._retrieved, self._places = readings, retrieved, places or range(len(readings))
         self._optimisers = {
             name: torch.optim.Adam([tensor], betas=(0.8, 0.99), fused=True)
             for name, tensor in parameters.named_parameters()
         }
+
+    def _begin_epoch(self, epoch: int) -> None:
+        super()._begin_epoch(epoch)
+        if self._vary:
+            self._readings, self._retrieved = self._vary(epoch)
 
     def _step(self, numbers: Sequence[int], pace: float) -> float:
         team, tensors = self._shop.team, list(self._parameters.parameters())

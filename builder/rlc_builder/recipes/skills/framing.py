@@ -13,6 +13,7 @@ from rlc_client.method.steps import SYSTEM_PROMPT
 _FRAMES = 24
 _EXCHANGES = (0, 1, 0, 1, 2, 1)
 _OWN_SHARE = 1 / 3
+_OWN_SHARE_OF_AN_EPOCH = 0.6
 
 
 def everyday_questions() -> list[str]:
@@ -36,6 +37,12 @@ def varied_frames(system_prompt: str, lessons: Sequence[Lesson]) -> list[Frame]:
         exchanges = [rng.choice(rng.choice(sources)) for _ in range(_EXCHANGES[number % len(_EXCHANGES)])]
         frames.append(Frame(prompts[number % len(prompts)], tuple((asked, said) for asked, said in exchanges)))
     return frames
+
+
+def drawn_frames(system_prompt: str, frames: Sequence[Frame], count: int, epoch: int) -> list[Frame]:
+    """A frame for each of `count` questions, drawn anew for every epoch. Most have the bank's own prompt alone."""
+    rng = random.Random(f"frames {epoch}")
+    return [Frame(system_prompt) if rng.random() < _OWN_SHARE_OF_AN_EPOCH else rng.choice(frames) for _ in range(count)]
 
 
 def two_framings(system_prompt: str, frames: Sequence[Frame], count: int) -> tuple[list[Frame], list[Frame]]:
