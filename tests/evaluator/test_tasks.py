@@ -52,6 +52,7 @@ def problems(golds, solution=""):
         (["select one from the menu", "return item", "update the card", "apple(s)"] * 3, "label"),
         (["log(6)", "f(x)", "sqrt(2)"], "math"),
         (["bug, urgent", "bug", '["urgent", "refund"]', "refund"], "labels"),
+        ([f"Expect {sky}, at {n} degrees." for sky in ("rain", "fog") for n in (3, 9)], "text"),
         (["Lyon, France", "Nice, France", "Bern, Switzerland"] * 3, "label"),
         (["I will leave it as it is.", "That is done for you now."] * 4, "text"),
         ([*NAMES, STOCK], "text+tool"),

@@ -26,7 +26,10 @@ def labels_in(text: str) -> list[str]:
 
 
 def is_label_list(gold: str) -> bool:
-    return all(len(label.split()) <= _LONGEST and re.match(r"[^\W\d]", label) for label in labels_in(gold))
+    """A sentence with commas in it is not."""
+    return not gold.endswith((".", "!", "?")) and all(
+        len(label.split()) <= _LONGEST and re.match(r"[^\W\d]", label) for label in labels_in(gold)
+    )
 
 
 def are_label_sets(golds: Sequence[str], questions: Sequence[str]) -> bool:
