@@ -11,13 +11,17 @@ import numpy as np
 import pytest
 
 from rlc_bank import catalog, layout, outlines
+from rlc_bank.access import Tokens
 from rlc_bank.catalog import Catalog
 from rlc_bank.log import read_bank
+from rlc_bank.server import Config, serving_in_thread
+from rlc_bank.servicer import Servicer
 from rlc_bank.stores import Content
 from rlc_bank.stores.embedded import EmbeddedStore
 from rlc_bank.stores.points import VECTORS, PointBlock
 from rlc_bank.stores.remote import RemoteStore
 from rlc_bank.uploads import Base
+from rlc_builder import forget
 from rlc_client import BankClient, LocalBank
 from rlc_client.banks.compare import merge
 from rlc_proto import wire
@@ -309,3 +313,49 @@ def test_a_shard_of_which_most_is_deleted_gives_its_disk_back(tmp_path):
         client.delete("math:1")
         assert size() < before / 3
         check(client, child)
+
+
+@pytest.mark.parametrize("renamings", [0, 1, 2])
+def test_a_crash_while_a_shard_is_written_anew_loses_nothing(tmp_path, renamings):
+    with closing(EmbeddedStore(tmp_path)) as store, replica(store) as (client, _):
+        bank = published(client, random_bank())
+    (shard,) = tmp_path.glob("versions/*")
+    shard.with_suffix(".old" if renamings == 2 else ".partial").mkdir()
+    if renamings == 1:
+        shard.replace(shard.with_suffix(".old"))
+    with closing(EmbeddedStore(tmp_path)) as store, replica(store) as (client, _):
+        check(client, bank)
+    assert list(tmp_path.glob("versions/*")) == [shard]
+
+
+def test_a_damaged_patch_file_is_named(tmp_path):
+    with closing(EmbeddedStore(tmp_path)) as store, replica(store) as (client, _):
+        published(client, with_value_changed(published(client, random_bank()), 0))
+        (patch,) = [path for path in tmp_path.glob("versions/*") if path.is_file()]
+        patch.write_bytes(patch.read_bytes()[:-9])
+        with pytest.raises(DamagedBank, match=patch.name):
+            client.verify("math:2")
+
+
+def test_a_parent_that_the_token_may_not_read_is_no_base(tmp_path):
+    (tmp_path / "tokens").write_text(f'[[token]]\nsecret = "{"s" * 16}"\naccess = "write"\nnamespaces = ["mine/*"]')
+    store, bank = RemoteStore(LocalQdrant()), random_bank(name="math")
+    parent = Catalog(store).publish(bank.manifest, bank.parts())
+    with (
+        serving_in_thread(store, Config(tokens=Tokens.read(tmp_path / "tokens"))) as endpoints,
+        BankClient(endpoints.target, token="s" * 16) as client,
+    ):
+        check(client, published(client, bank.derive(model="mine", parent=parent.address)))
+    assert points(store)[0] == 40
+
+
+def test_a_service_without_outlines_is_sent_everything(monkeypatch):
+    async def unknown(_servicer, _request, context):
+        await context.abort(grpc.StatusCode.UNIMPLEMENTED, "Method not found!")
+
+    monkeypatch.setattr(Servicer, "GetOutline", unknown)
+    with replica(RemoteStore(LocalQdrant())) as (client, _):
+        check(client, published(client, with_value_changed(bank := published(client, random_bank()), 0)))
+        assert (
+            client.outline(bank.manifest) is None and forget(client, "math", ["problem 0.3 ✓"]).manifest.entries == 19
+        )
