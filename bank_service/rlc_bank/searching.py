@@ -31,7 +31,7 @@ class _Searched:
 
     def used(self, ranked: Sequence[int]) -> list[int]:
         """The entries that these points are, in their order."""
-        starts, stops = (np.searchsorted(self.numbers, ranked, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        starts, stops = (np.searchsorted(self.numbers, ranked, side) for side in ("left", "right"))
         return [number for start, stop in zip(starts, stops, strict=True) for number in self.ids[start:stop].tolist()]
 
 

@@ -114,7 +114,7 @@ def test_a_dry_run_and_a_wrong_request_change_nothing():
     with replica(RemoteStore(LocalQdrant())) as (client, _):
         bank = published(client, BANK)
         assert [each.erased for each in client.erase("math", [SECRET], dry_run=True)] == [False]
-        for name, questions in (("math:1", [SECRET]), ("math", []), ("math", [" "]), ("math", SECRET)):
+        for name, questions in (("", [SECRET]), ("math:1", [SECRET]), ("math", []), ("math", [" "]), ("math", SECRET)):
             with pytest.raises(InvalidInput):
                 client.erase(name, questions, force=True)
         check(client, bank)

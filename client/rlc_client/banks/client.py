@@ -19,11 +19,12 @@ from rlc_client.banks.downloads import Downloads
 from rlc_client.banks.listing import list_versions
 from rlc_client.banks.maintenance import Maintenance
 from rlc_client.banks.replicas import Replicas
+from rlc_client.banks.uploads import in_blocks, send, upload_header
 from rlc_proto import wire
-from rlc_proto.address import LATEST, Address, check_model, check_name
+from rlc_proto.address import LATEST, Address, check_model
 from rlc_proto.bankfile import open_bank_file, write_bank_file
 from rlc_proto.contents import BLOCK_BYTES, Contents, Entries, Part, in_order, pieces
-from rlc_proto.differences import Change, Outline, likely_bases
+from rlc_proto.differences import Outline, likely_bases
 from rlc_proto.errors import BankNotFound, InvalidInput, ServiceUnavailable
 from rlc_proto.manifest import Evaluation, Evidence, Manifest, TagMove
 from rlc_proto.sharing import Target
@@ -158,11 +159,11 @@ class BankClient:
         return self.upload(manifest, parts, tags=tags, expect=expect)
 
     def publish_remainder(
-        self, remainder: Remainder, *, tags: Sequence[str] = (), expect: Mapping[str, int] | None = None, **changes: Any
+        self, remainder: Remainder, *, tags: Sequence[str] = (), expect: Mapping[str, int] | None = None
     ) -> Manifest:
-        """Publishes a version without some entries, with these `changes` to its manifest. No vector travels."""
-        header = _header(remainder.manifest().replace(**changes), tags, "", expect)
-        return _retrying(lambda: self._upload(header, remainder.changes(), remainder.outline))
+        """Publishes a version without some entries, as `publish` does. No vector travels."""
+        header = upload_header(remainder.manifest(), tags, "", expect)
+        return _retrying(lambda: send(self._replicas.pick(), header, remainder.changes(), remainder.outline))
 
     def upload(
         self,
@@ -174,11 +175,11 @@ class BankClient:
         expect: Mapping[str, int] | None = None,
     ) -> Manifest:
         """Streams a version. `parts` is called again for each retry; however many there are, one version results."""
-        header = _header(manifest, tags, upload_id, expect)
+        header = upload_header(manifest, tags, upload_id, expect)
 
         def attempt() -> Manifest:
             base = fetch_outline(self._replicas.pick(), likely_bases(manifest, tags), manifest)
-            return self._upload(header, base.changes(parts()) if base else _in_blocks(parts()), base)
+            return send(self._replicas.pick(), header, base.changes(parts()) if base else in_blocks(parts()), base)
 
         try:
             stored = _retrying(attempt)
@@ -205,40 +206,6 @@ class BankClient:
         except InvalidInput as error:
             if "is reserved" not in str(error):
                 raise
-
-    def _upload(self, header: pb.UploadHeader, parts: Iterable[Change], base: Outline | None) -> Manifest:
-        header.base, header.base_hash = (base.address, base.content_hash) if base else ("", "")
-        # gRPC would swallow an error of `parts`. So a message that the service must refuse goes in place of the
-        # commit, which also waits for it to clean up.
-        failures: list[Exception] = []
-
-        def requests() -> Iterator[pb.UploadRequest]:
-            if header.manifest.HasField("encoder"):
-                yield pb.UploadRequest(encoder_header=header)
-            elif header.manifest.skills or header.expect:
-                yield pb.UploadRequest(skills_header=header)
-            else:
-                yield pb.UploadRequest(header=header)
-            try:
-                for part in parts:
-                    yield pb.UploadRequest(**wire.part_fields(part))
-            except Exception as error:
-                failures.append(error)
-                yield pb.UploadRequest()
-            else:
-                yield pb.UploadRequest(commit=pb.UploadCommit())
-
-        connection = self._replicas.pick()
-        with connection.translating():
-            call = connection.stub.Upload.future(requests(), metadata=connection.metadata)
-            try:
-                return Manifest.from_message(call.result().manifest)
-            except Exception:
-                if failures:
-                    raise failures[0] from None
-                raise
-            finally:
-                call.cancel()
 
     def share(
         self, address: str, target: Target, *, state_map: StateMap | None = None, tags: Sequence[str] = ()
@@ -350,7 +317,9 @@ class BankClient:
         """
         if isinstance(questions, str):
             raise InvalidInput("questions must be a list; for one question, pass [question]")
-        request = pb.EraseProblemsRequest(address=bank, questions=questions, force=force, dry_run=dry_run)
+        if bank is not None:
+            Address.parse(bank)  # so that an empty name never means all banks
+        request = pb.EraseProblemsRequest(address=bank or "", questions=questions, force=force, dry_run=dry_run)
         if self._downloads and not dry_run:
             self._downloads.clear()
         connection = self._replicas.pick()
@@ -366,19 +335,6 @@ class BankClient:
         connection = self._replicas.pick()
         with connection.translating():
             return getattr(connection.stub, method)(request, **_options(connection))
-
-
-def _header(
-    manifest: Manifest, tags: Sequence[str], upload_id: str, expect: Mapping[str, int] | None
-) -> pb.UploadHeader:
-    check_name(manifest.name)
-    message = manifest.to_message(pb.Manifest)
-    return pb.UploadHeader(manifest=message, tags=tags, upload_id=upload_id or uuid.uuid4().hex, expect=expect)
-
-
-def _in_blocks(parts: Iterable[Part]) -> Iterator[Part]:
-    for part in parts:
-        yield from part.blocks() if isinstance(part, Entries) else [part]
 
 
 def _options(connection: Connection) -> dict[str, Any]:
