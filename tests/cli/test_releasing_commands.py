@@ -34,8 +34,10 @@ def test_builds_and_refits_keep_fixes_and_forgets_and_hosts_follow_them_across_l
     host = Corrector(*load_model(tiny_folder), service.open(prod, follow=True))
     with pytest.raises(Conflict, match="--drop-fixes"):
         rlc("build", *build, "--recipe", "stepwise")
-    built = rlc("build", *build, "--layer", 2)
-    assert (host.solve([FIX], 4)[0].text, host.bank.address) == ("r", f"tiny/2/{name}:1")
+    for options, layer, form in ((["--recipe", "skills", "--layer", 2], 2, 2), ([], 0, 3)):
+        built = rlc("build", *build, *options)
+        assert (host.solve([FIX], 4)[0].text, host.bank.address) == ("r", built["address"])
+        assert (host.bank.manifest.layer, host.bank.manifest.format) == (layer, form)
 
     refit = fitted.refit
 
@@ -45,8 +47,8 @@ def test_builds_and_refits_keep_fixes_and_forgets_and_hosts_follow_them_across_l
 
     monkeypatch.setattr(fitted, "refit", slowly)
     refined = rlc("refine", "--bank", prod, "--epochs", 1, "--tag", "prod")
-    assert (refined["entries"], service.manifest(prod).version) == (built["entries"] - 2, 3)
-    service.share(prod, Target(model=f"other-{name}", num_layers=6), tags=["prod"])
+    assert (refined["entries"], service.manifest(prod).version) == (built["entries"] - 2, built["version"] + 2)
+    service.share(prod, Target(model=f"other-{name}", num_layers=6, layer=0), tags=["prod"])
     assert rlc("solve", "--bank", prod, FIX)["bank"] == refined["address"]
 
 

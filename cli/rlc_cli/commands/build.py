@@ -17,7 +17,7 @@ from rlc_cli.shell import json_option, report, table
 from rlc_proto.limits import CACHE_MB
 
 if TYPE_CHECKING:
-    from rlc_builder.build import Recipe
+    from rlc_builder.recipes.interface import BuildOptions
     from rlc_evaluator.problems import Problem
 
 
@@ -77,43 +77,27 @@ def build(
     if not name and not address and not dry_run:
         raise click.UsageError("give the bank a --name, or --extend one")
     found = grading.reading(source).load(training=True)
-    problems = found.problems
-    from rlc_builder import build as builder
-    from rlc_builder.needs import Shape, check_room, estimate_needs
-    from rlc_client.folders import cache_folder
+    from rlc_builder.api import run_build
+    from rlc_builder.recipes.interface import BuildOptions
 
-    chosen = {field: value for field, value in {"name": recipe, **choices}.items() if value is not None}
-    how = builder.Recipe(**chosen)
+    how = BuildOptions(recipe, **{field: value for field, value in choices.items() if value is not None})
     if dry_run:
-        _tell_needs(host, problems, grading, how, tutor, place, address, as_json)
+        _tell_needs(host, found.problems, grading, how, tutor, place, address, as_json)
         return
     with publishing(host, place, address, name, tags, drop_fixes) as job, tutor.hired(job.team.size) as teacher:
-        grading = grading.told(builder.task_of(problems, job.parent), quietly=job.team.rank > 0)
-        if grading.task and host.system_prompt is None and not address:
-            job.host = dataclasses.replace(host, system_prompt=found.instruction or grading.task.prompt(problems))
-        if recipe == "paper" or choices["targets"] == "corrected":
-            teacher.check(problems)
-        with job.workshop(grading=grading) as shop:
-            job.check_publishing(builder.possible_manifests(shop, how, job.parent))
-            if not force:
-                anatomy, budget = shop.decoder.anatomy, shop.runner.max_new_tokens
-                shape, codec = Shape.of(anatomy.core, anatomy.dtype, anatomy.device), shop.decoder.codec
-                every, whole = builder.fitted_problems(job.parent, problems), builder.continuing(job.parent, how)
-                needs = estimate_needs(shape, codec, every, shop.task, whole, tutor.paid, budget, job.team.size)
-                check_room(needs, cache_folder("builds"), place.folder)
-            contents = builder.build(shop, problems, teacher, how, job.parent)
-            if shares := [share for share in job.team.gather(teacher.tally()) if share]:
-                job.extra["teacher"] = {
-                    k: v if v is None else sum(each[k] for each in shares) for k, v in shares[0].items()
-                }
-            job.publish(found.with_strengths(contents), as_json)
+        manifest = run_build(job.work, job.setup(grading), found, teacher, how, force)
+        if shares := [share for share in job.team.gather(teacher.tally()) if share]:
+            job.extra["teacher"] = {
+                k: v if v is None else sum(each[k] for each in shares) for k, v in shares[0].items()
+            }
+        job.report(manifest, as_json)
 
 
 def _tell_needs(
     host: Host,
     problems: "list[Problem]",
     grading: Grading,
-    recipe: "Recipe",
+    recipe: "BuildOptions",
     tutor: Tutor,
     place: Place,
     address: str | None,

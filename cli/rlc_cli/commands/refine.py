@@ -30,11 +30,10 @@ def refine(
     as_json: bool,
 ) -> None:
     """Fit a bank's values to the trajectories in its evidence, at its own layer. No teacher is asked."""
-    from rlc_builder.recipes.fitted import Plan, refit
+    from rlc_builder.api import RefitOptions, run_refit
 
-    with publishing(host, place, address, name, tags, drop_fixes) as job, job.workshop() as shop:
-        plan = Plan([job.start.manifest.layer], epochs, tune=False, confirm=False)
-        job.publish(refit(shop, job.start, plan), as_json)
+    with publishing(host, place, address, name, tags, drop_fixes) as job:
+        job.report(run_refit(job.work, job.setup(), (), RefitOptions(epochs=epochs)), as_json)
 
 
 COMMANDS = (refine,)

@@ -226,7 +226,7 @@ def _conclude(job: Job, trials: Sequence["Trial"], dry_run: bool, as_json: bool)
             made = job.store(service, bank)
         else:
             target = dataclasses.replace(best.moved, bank=bank).target
-            made = job.adopt(service, service.share(source.address, target, state_map=best.moved.state_map))
+            made = job.work.adopt(service, service.share(source.address, target, state_map=best.moved.state_map))
         note_side_effects(service, source, made)
         return made
 

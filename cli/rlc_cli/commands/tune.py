@@ -12,6 +12,7 @@ from rlc_cli.options.source import Source, source_options
 from rlc_cli.options.tags import drop_fixes_option, tags_option
 from rlc_cli.publishing import encoder_option, epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option
+from rlc_proto.errors import InvalidInput
 
 if TYPE_CHECKING:
     from rlc_evaluator.custom import CustomGrader
@@ -54,28 +55,15 @@ def tune(
 
     Each candidate layer gets values fitted anew, from the evidence. The result may be in another namespace.
     """
-    from rlc_builder.lessons import unknown_to
-    from rlc_builder.recipes import fitted as best
-    from rlc_builder.teachers.reference import ReferenceTeacher
+    from rlc_builder.api import RefitOptions, run_refit
 
-    if keep_values and (layers or epochs or recipe or encoder):
-        raise click.UsageError(
-            "--keep-values fits nothing, so it takes neither --layers nor --epochs, nor a --recipe or --encoder"
-        )
+    try:
+        how = RefitOptions(True, keep_values, layers, epochs, recipe, encoder)
+    except InvalidInput as error:
+        raise click.UsageError(str(error)) from None
     problems = source.load(training=True).problems
-    with (
-        publishing(host, place, address, name, tags, drop_fixes) as job,
-        job.workshop(grading=Grading(grader=grader)) as shop,
-    ):
-        problems = problems if keep_values else unknown_to(job.start, problems)
-        lessons = best.teacher_lessons(shop, problems, ReferenceTeacher()) if problems else []
-        if keep_values:
-            job.publish(best.retune(shop, job.start, lessons), as_json)
-        else:
-            plan = best.tuning_plan(
-                job.start.manifest, shop.decoder.anatomy.num_layers, layers, epochs, recipe, encoder
-            )
-            job.publish(best.refit(shop, job.start, plan, lessons), as_json)
+    with publishing(host, place, address, name, tags, drop_fixes) as job:
+        job.report(run_refit(job.work, job.setup(Grading(grader=grader)), problems, how), as_json)
 
 
 COMMANDS = (tune,)
