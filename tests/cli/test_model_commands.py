@@ -251,7 +251,7 @@ def test_a_token_that_may_not_publish_is_refused_before_the_teacher_is_paid(tiny
         scripted_api(lambda _: completion("7")) as (url, received),
     ):
         flags = ["--model", tiny_folder, "--problems", train, "--teacher", "m", "--teacher-url", url]
-        with pytest.raises(AccessDenied, match="may not use the namespace tiny/1"):
+        with pytest.raises(AccessDenied, match="may not use the namespace tiny/0"):
             invoke("rlc", "build", *flags, "--name", "math", "--server", endpoints.target)
     assert not received
 
