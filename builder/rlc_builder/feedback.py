@@ -13,7 +13,7 @@ from rlc_client.method.corrector import Corrector
 from rlc_client.method.decoder import Job
 from rlc_client.method.steps import Answer, Step
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Arm, Reply, Usage, corrector_arm
+from rlc_evaluator.runs import Arm, ArmAnswer, Usage, corrector_arm
 from rlc_proto.errors import InvalidInput
 
 _ORACLE = "the reference teacher reads each test problem's own solution, which no deployed teacher could"
@@ -25,7 +25,7 @@ def teacher_arm(shop: Workshop, corrector: Corrector, teacher: Teacher) -> Arm:
         raise InvalidInput("the teacher arm needs --bank, whose hits are its trigger")
     shop = dataclasses.replace(shop, guidance=guidance_of(corrector.bank.manifest))
 
-    def solve(problems: Sequence[Problem], _max_new_tokens: int) -> Iterator[Reply]:
+    def solve(problems: Sequence[Problem], _max_new_tokens: int) -> Iterator[ArmAnswer]:
         size = 4 * shop.decoder.batch_size
         for start in range(0, len(problems), size):
             writing = [_Writing(index, problems[index]) for index in range(start, min(start + size, len(problems)))]
@@ -56,10 +56,10 @@ class _Writing:
     def tokens(self) -> list[int]:
         return [token for step in self.steps for token in step.token_ids]
 
-    def reply(self, shop: Workshop) -> Reply:
+    def reply(self, shop: Workshop) -> ArmAnswer:
         codec, tokens = shop.decoder.codec, self.tokens
         answer = Answer(codec.decode(tokens), tokens, self.steps, cut_off=tokens[-1] not in codec.stop_ids)
-        return Reply(self.index, answer, self.teacher_tokens, Usage(discarded_tokens=self.discarded_tokens))
+        return ArmAnswer(self.index, answer, self.teacher_tokens, Usage(discarded_tokens=self.discarded_tokens))
 
 
 def _write_a_step(shop: Workshop, corrector: Corrector, teacher: Teacher, writing: Sequence[_Writing]) -> None:

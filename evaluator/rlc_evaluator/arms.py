@@ -14,7 +14,7 @@ from rlc_client.method.routers import has_router
 from rlc_client.method.steps import Message, as_messages
 from rlc_client.method.tool_calls import read_reply
 from rlc_evaluator.problems import Problem, problem_in
-from rlc_evaluator.runs import Arm, Reply, after_examples, corrector_arm
+from rlc_evaluator.runs import Arm, ArmAnswer, after_examples, corrector_arm
 from rlc_evaluator.tasks import Task
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
@@ -129,14 +129,14 @@ class Arms:
             raise InvalidInput(f"the {name} arm found no evidence in {bank.address} outside the test problems")
         wanted = Settings(top_k=8 * SHOTS, threshold=ALWAYS)
 
-        def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
+        def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[ArmAnswer]:
             asked, texts = [each.asked for each in problems], [each.question for each in problems]
             queries = plain.decoder.queries_for(manifest, asked, plain.system_prompt)
             chats = []
             for problem, found in zip(problems, bank.ask(queries, wanted, texts), strict=True):
                 nearest = dict(filter(None, (worked[n] for n in (found.correction.ids if found.correction else ()))))
                 chats.append(after_examples(_turns(list(nearest.items())[:SHOTS][::-1]), problem))
-            return (Reply(*finished) for finished in plain.solve_each(chats, max_new_tokens))
+            return (ArmAnswer(*finished) for finished in plain.solve_each(chats, max_new_tokens))
 
         left_out = [number for number, each in enumerate(worked) if not each]
         return Arm(name, [name, corrector_arm(name, plain).identity, manifest.content_hash, left_out], solve)

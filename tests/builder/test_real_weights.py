@@ -13,7 +13,7 @@ from rlc_client.method.decoder import Decoder
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import Problem, worked_text
-from rlc_evaluator.runs import Runner
+from rlc_evaluator.runs import ArmRunner
 from tests.support.commands import ROOT
 
 PROBLEMS = generate_problems(88, seed=0)
@@ -22,7 +22,7 @@ TRAINING, UNSEEN = PROBLEMS[:64], PROBLEMS[64:]
 
 @pytest.fixture(scope="module")
 def shop(demo, grader):
-    return Workshop(Decoder(*demo), Runner(40, grader, Journal()))
+    return Workshop(Decoder(*demo), ArmRunner(40, grader, Journal()))
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from rlc_builder.teaching import fixing, values
 from rlc_builder.teaching.edits import fitted_part, questions_of
 from rlc_builder.teaching.families import form_of
 from rlc_builder.teaching.revising import Revision, publish_refit
-from rlc_builder.teaching.teach import Course
+from rlc_builder.teaching.teach import TeachingJob
 from rlc_builder.transfer import methods
 from rlc_client import BankNotFound, Conflict, Corrector, InvalidInput, LocalBank, ModelMismatch
 from rlc_evaluator.tasks import Task
@@ -186,7 +186,7 @@ def test_only_wrong_problems_without_a_solution_go_to_the_teacher(shop):
 
 def begun(shop, service, address, problem, tags=()):
     """A teacher that has done its work, and has yet to publish."""
-    course = Course(Revision.begin(service, address, tags, or_new=True), [problem], Task(("label",)))
+    course = TeachingJob(Revision.begin(service, address, tags, or_new=True), [problem], Task(("label",)))
     made = course.run(shop.decoder, shop.runner, ReferenceTeacher())
     return lambda: course.publish(service, *made)
 

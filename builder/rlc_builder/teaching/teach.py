@@ -24,7 +24,7 @@ from rlc_evaluator.custom import CustomGrader
 from rlc_evaluator.grading import Grader
 from rlc_evaluator.journal import Journal
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Runner
+from rlc_evaluator.runs import ArmRunner
 from rlc_evaluator.tasks import Task
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
@@ -73,15 +73,15 @@ def teach(
     """
     decoder = model if isinstance(model, Decoder) else Decoder(model, tokenizer)
     revision = Revision.begin(service, address, tags, or_new=True, model=model_name(decoder.anatomy.model))
-    course = Course(revision, problems, Task.parse(task) if task else None)
+    course = TeachingJob(revision, problems, Task.parse(task) if task else None)
     budget, custom = max_new_tokens or default_max_new_tokens(decoder.anatomy.model), grader and CustomGrader(grader)
     with Grader() as usual:
-        runner = Runner(budget, usual, Journal(), course.task, custom or None)
+        runner = ArmRunner(budget, usual, Journal(), course.task, custom or None)
         made = course.run(decoder, runner, teacher or ReferenceTeacher(), system_prompt)
         return course.publish(service, *made)
 
 
-class Course:
+class TeachingJob:
     """One call's stages: early refusals, the model's work, and publishing, which alone needs a service."""
 
     def __init__(self, revision: Revision, problems: Sequence[Problem], task: Task | None = None) -> None:
@@ -96,7 +96,7 @@ class Course:
         self.task = task or (Task.stored(start).covering(self._problems) if start else Task.of(self._problems))
 
     def run(
-        self, decoder: Decoder, runner: Runner, teacher: Teacher, system_prompt: str | None = None
+        self, decoder: Decoder, runner: ArmRunner, teacher: Teacher, system_prompt: str | None = None
     ) -> tuple[Contents, Outcome]:
         """The version to start from, and what is to be added to it."""
         address, start = self._revision.address, self._revision.start
@@ -149,3 +149,7 @@ def _distinct(problems: Sequence[Problem]) -> list[Problem]:
     if not found:
         raise InvalidInput("there are no problems to teach")
     return list(found.values())
+
+
+Course = TeachingJob
+"""Its released name."""

@@ -58,9 +58,9 @@ def teach(
     with place.connect(copies=True) as service:
         revision = Revision.begin(service, address, tags, or_new=True, model=host.name)
 
-    from rlc_builder.teaching.teach import Course
+    from rlc_builder.teaching.teach import TeachingJob
 
-    course = Course(revision, problems, grading.task)
+    course = TeachingJob(revision, problems, grading.task)
     grading = grading.told(course.task)
     with tutor.hired() as teacher, host.running(decoder := host.load(), grading=grading) as runner:
         made = course.run(decoder, runner, teacher, host.system_prompt)

@@ -16,7 +16,7 @@ from rlc_evaluator.baselines.watching import Seen, Watcher
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
-from rlc_evaluator.runs import Arm, Runner, corrector_arm
+from rlc_evaluator.runs import Arm, ArmRunner, corrector_arm
 from rlc_proto.manifest import Record
 from rlc_proto.vectors import Floats
 
@@ -36,7 +36,7 @@ class Calibration:
     """`plain` is the model without a bank, with the prompt that every arm has."""
 
     plain: Corrector
-    runner: Runner
+    runner: ArmRunner
     problems: Sequence[Problem]
 
     @property

@@ -10,7 +10,7 @@ from rlc_client.method.steps import Answer, Codec, Step
 from rlc_evaluator.baselines.large import LargeModel, Request, Written, encode_unfinished
 from rlc_evaluator.baselines.watching import Seen, Watcher
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Arm, Reply, Usage, corrector_arm
+from rlc_evaluator.runs import Arm, ArmAnswer, Usage, corrector_arm
 
 _BATCHES_AT_ONCE = 4
 
@@ -48,10 +48,10 @@ class _Writing:
         if ids:
             self.steps.append(Step(self.codec.decode(ids), ids))
 
-    def reply(self) -> Reply:
+    def reply(self) -> ArmAnswer:
         tokens = self.tokens
         answer = Answer(self.codec.decode(tokens), tokens, self.steps, cut_off=tokens[-1] not in self.codec.stop_ids)
-        return Reply(self.index, answer, usage=self.usage)
+        return ArmAnswer(self.index, answer, usage=self.usage)
 
 
 def handover_arm(
@@ -65,7 +65,7 @@ def handover_arm(
         budget = min(max_new_tokens, max(1, decoder.context_limit - len(prompt)))
         return _Writing(index, problem.transcript, prompt, budget, decoder.codec)
 
-    def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
+    def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[ArmAnswer]:
         waiting = (start(index, problem, max_new_tokens) for index, problem in enumerate(problems))
         writing: list[_Writing] = []
         while writing := [*writing, *islice(waiting, _BATCHES_AT_ONCE * decoder.batch_size - len(writing))]:

@@ -12,7 +12,7 @@ from rlc_evaluator.baselines.handover import handover_arm
 from rlc_evaluator.baselines.large import LargeModel, LocalLarge
 from rlc_evaluator.overlap import not_among
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Arm, Runner, corrector_arm
+from rlc_evaluator.runs import Arm, ArmRunner, corrector_arm
 from rlc_proto.errors import InvalidInput
 
 CALIBRATION_PROBLEMS = 200
@@ -29,7 +29,7 @@ class Baselines:
     def __init__(
         self,
         corrector: Corrector,
-        runner: Runner,
+        runner: ArmRunner,
         tested: Sequence[Problem],
         calibration: Sequence[Problem] = (),
         large: LargeModel | None = None,

@@ -12,7 +12,7 @@ from rlc_evaluator.baselines.calibration import Calibration
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
-from rlc_evaluator.runs import Arm, Reply, corrector_arm
+from rlc_evaluator.runs import Arm, ArmAnswer, corrector_arm
 from rlc_proto.manifest import Record
 from rlc_proto.retrieval import Correction, Lookup
 from rlc_proto.vectors import Floats
@@ -66,7 +66,7 @@ def fit(calibration: Calibration) -> Prototypes:
 def pds_arm(prototypes: Prototypes, plain: Corrector, strength: float) -> Arm:
     decoder, vectors = plain.decoder, np.array(prototypes.vectors, np.float32)
 
-    def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
+    def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[ArmAnswer]:
         steered: set[int] = set()
 
         def lookup(jobs: list[int], queries: Floats) -> list[Lookup]:
@@ -79,7 +79,7 @@ def pds_arm(prototypes: Prototypes, plain: Corrector, strength: float) -> Arm:
 
         jobs = [Job(decoder.codec.prompt(problem.asked, plain.system_prompt), max_new_tokens) for problem in problems]
         for job, answer, _ in decoder.run(jobs, Steering(prototypes.layer, lookup, strength, 0.0)):
-            yield Reply(job, answer)
+            yield ArmAnswer(job, answer)
 
     settings = {"layer": prototypes.layer, "prototypes": len(vectors), "strength": strength}
     identity = ["pds", corrector_arm("native", plain).identity, digest(prototypes.vectors), settings]

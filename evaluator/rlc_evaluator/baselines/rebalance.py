@@ -12,7 +12,7 @@ from rlc_evaluator.baselines.calibration import Calibration
 from rlc_evaluator.baselines.watching import Seen, Watcher
 from rlc_evaluator.journal import digest
 from rlc_evaluator.problems import Problem
-from rlc_evaluator.runs import Arm, Reply, corrector_arm
+from rlc_evaluator.runs import Arm, ArmAnswer, corrector_arm
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Record
 from rlc_proto.retrieval import Correction, Lookup
@@ -94,7 +94,7 @@ def fit(calibration: Calibration) -> Balance:
 def rebalance_arm(balance: Balance, plain: Corrector, strength: float) -> Arm:
     decoder, direction = plain.decoder, np.array(balance.direction, np.float32)
 
-    def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[Reply]:
+    def solve(problems: Sequence[Problem], max_new_tokens: int) -> Iterator[ArmAnswer]:
         watchers = [Watcher(decoder.codec, max_new_tokens) for _ in problems]
 
         def push(steps: Sequence[Seen]) -> Correction:
@@ -108,7 +108,7 @@ def rebalance_arm(balance: Balance, plain: Corrector, strength: float) -> Arm:
             for problem, watcher in zip(problems, watchers, strict=True)
         ]
         for job, answer, _ in decoder.run(jobs, Steering(balance.layer, lookup, strength, 0.0)):
-            yield Reply(job, answer)
+            yield ArmAnswer(job, answer)
 
     identity = ["rebalance", corrector_arm("native", plain).identity, digest(balance.model_dump()), strength]
     return Arm("rebalance", identity, solve, settings={"layer": balance.layer, "strength": strength})
