@@ -37,9 +37,9 @@ class Context:
         """What its slots have cached. It outlasts a batch."""
         parameters = type(parameters).from_buffer_copy(parameters)
         parameters.n_ctx, parameters.n_seq_max = cells, slots
-        self._watches: list[Watch] = []
+        self._nodes = _Nodes()
         if watched:
-            self._callback = _callback(self._watches)
+            self._callback = CFUNCTYPE(c_bool, c_void_p)(self._nodes.__getitem__)
             parameters.cb_eval = cast(self._callback, llama_cpp.ggml_backend_sched_eval_callback)
         self.pointer: Any = llama_cpp.llama_init_from_model(weights.model, parameters)
         if not self.pointer:
@@ -62,11 +62,11 @@ class Context:
         batch.n_tokens = row
         for row in outputs:
             wanted[row] = 1
-        self._watches[:] = [watch]
+        self._nodes.begin(watch, (batch.n_tokens, len(outputs)))
         try:
             status = llama_cpp.llama_decode(self.pointer, batch)
         finally:
-            self._watches.clear()
+            self._nodes.watch = None
         if watch.error:
             raise watch.error
         if status:
@@ -94,25 +94,57 @@ class Context:
         return 0
 
 
-def _callback(watches: list[Watch]) -> Any:
-    name_of = ggml.name_of
+class _Nodes(dict[int, bool]):
+    """llama.cpp's callback is a look-up here by a node's address, so that most nodes run no Python at all.
 
-    def on_node(node: int, before: bool) -> bool:
-        """It runs for every node, so it leaves out the third argument. C would swallow an exception."""
-        if not watches:
-            return not before
-        watch = watches[0]
+    It comes for every node, a thousand times a token, and asks whether to stop after that node. If so, it comes once
+    more with the result. A call of the same shape as the last finds its nodes where they were, which is checked by
+    their names. It then starts with all those listed as False that the last call had no use for.
+    """
+
+    def __init__(self) -> None:
+        self.watch: Watch | None = None
+        self._key: object = None
+        self._starting = False
+        self._first = self._stopped_at = 0
+        self._named: dict[int, bytes] = {}
+        self._unwanted: dict[int, bool] = {}
+
+    def begin(self, watch: Watch, shape: object) -> None:
+        self.clear()
+        self.watch, self._stopped_at, self._starting = watch, 0, True
+        if (key := (shape, [*watch.before])) != self._key or watch.others:
+            self._named, self._unwanted = {}, {}
+        self._key = None if watch.others else key
+
+    def __missing__(self, node: int) -> bool:
+        """C would swallow an exception."""
+        if not (watch := self.watch):
+            return False
         try:
-            if before:
-                look = watch.before.get(name_of(node), watch.others)
-                return look is not None and look(node)
-            watch.after(node)
+            if node == self._stopped_at:
+                self._stopped_at = 0
+                watch.after(node)
+                return True
+            if self._starting:
+                self._recall(node)
+            if look := watch.before.get(name := self._named.get(node) or ggml.name_of(node)):
+                self._named[node] = name
+            elif not (look := watch.others):
+                self._unwanted[node] = False
+                return False
+            self._stopped_at = node if look(node) else 0
+            return bool(self._stopped_at)
         except BaseException as error:
-            watch.error = error
-            watches.clear()
-        return True
+            watch.error, self.watch, self._key = error, None, None
+            return True
 
-    return CFUNCTYPE(c_bool, c_void_p, c_bool)(on_node)
+    def _recall(self, first: int) -> None:
+        """If the first node is where it was, the old addresses are still the graph's memory, and may be read."""
+        if first != self._first or any(ggml.name_of(node) != name for node, name in self._named.items()):
+            self._named, self._unwanted = {}, {}
+        self._first, self._starting = first, False
+        self.update(self._unwanted)
 
 
 def _free(pointer: Any, batch: Any, _weights: Weights) -> None:

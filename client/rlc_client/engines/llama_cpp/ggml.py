@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Callable
 from ctypes import c_bool, c_char, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from functools import lru_cache
 from itertools import count
 from typing import Any
 
@@ -72,13 +73,18 @@ def read(node: int, width: int) -> Floats:
 def edit(node: int, width: int, change: Callable[[Floats], object]) -> None:
     """`change` alters the states [tokens, width] in place. A GPU is sent back only the rows that it has altered."""
     if in_main_memory(node):
-        change(memory_of(node).view(np.float32).reshape(_tokens_of(node, width), width))
+        change(_states_at(_data_of(node), _tokens_of(node, width), width))
         return
     before = read(node, width)
     change(states := before.copy())
     edges = np.flatnonzero(np.diff((states != before).any(axis=1), prepend=False, append=False))
     for first, end in edges.reshape(-1, 2).tolist():
         _set(node, states[first:end].ctypes.data, 4 * width * first, 4 * width * (end - first))
+
+
+@lru_cache(256)
+def _states_at(address: int, tokens: int, width: int) -> Floats:
+    return np.ctypeslib.as_array((ctypes.c_float * (tokens * width)).from_address(address)).reshape(tokens, width)
 
 
 def in_main_memory(node: int) -> bool:
