@@ -32,6 +32,9 @@ class Maintenance(MaintenanceServiceServicer):
         self, request: pb.VerifyLogsRequest, _context: Context
     ) -> AsyncIterator[pb.VerifyLogsResponse]:
         for bank in await self._banks(request.bank):
+            if self._store.exclusive:  # a data folder has one copy
+                yield pb.VerifyLogsResponse(bank=str(bank), compared_all=True)
+                continue
             found = await asyncio.to_thread(compare_copies, self._store, bank)
             yield pb.VerifyLogsResponse(bank=str(bank), differs_at=found.differs_at, compared_all=found.compared_all)
 

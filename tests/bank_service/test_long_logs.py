@@ -2,7 +2,7 @@
 
 import pytest
 
-from rlc_bank import changes, log, pages
+from rlc_bank import changes, log, names, pages, records
 from rlc_bank.catalog import Catalog
 from rlc_bank.log import read_bank, read_banks
 from rlc_bank.server import serving_in_thread
@@ -98,6 +98,10 @@ def test_a_bank_that_was_read_stays_as_it_was_read():
     grow(store, 2)
     assert seen == (repr(earlier.versions), repr(earlier.live), repr(earlier.moves), sorted(earlier.ended))
     assert not earlier.claimed(bank(store).resolve("prod").manifest_id)
+
+
+def test_the_readers_keep_their_released_import_path():
+    assert (records.read_bank, records.read_banks, records.find_bank) == (read_bank, read_banks, names.find_bank)
 
 
 def test_versions_are_listed_in_pages(monkeypatch):
