@@ -31,7 +31,19 @@ def rlc_serve(*options):
     return lambda port: [SERVER_BIN / "rlc", "serve", *flags, "--listen", f"127.0.0.1:{port}"]
 
 
-SERVERS = {"rlc": rlc_serve(), "rlc-llama.cpp": rlc_serve("--engine", "llama.cpp")}
+def vllm_serve(port):
+    """The CPU build's `vllm` command is broken, so this starts the module behind it."""
+    ask = "from rlc_client.engines.demo import demo_folder; print(demo_folder())"
+    model = subprocess.check_output([BIN / "python", "-c", ask], text=True).strip()
+    variables = [f"RLC_BANK={BANK}", "VLLM_NO_USAGE_STATS=1", "VLLM_HOST_IP=127.0.0.1", "GLOO_SOCKET_IFNAME=lo"]
+    flags = f"""--served-model-name demo --host 127.0.0.1 --port {port} --dtype float32 --enforce-eager
+        --kv-cache-memory-bytes 400M --max-model-len 2048 --enable-auto-tool-choice --tool-call-parser hermes
+        --override-generation-config {{"temperature":0,"max_new_tokens":128}}"""
+    server = [SERVER_BIN / "python", "-m", "vllm.entrypoints.launchers.api_server.entry"]
+    return ["env", *variables, *server, "--model", model, *flags.split()]
+
+
+SERVERS = {"rlc": rlc_serve(), "rlc-llama.cpp": rlc_serve("--engine", "llama.cpp"), "vllm": vllm_serve}
 """For a port, the command of a server that calls its model "demo", and finds BANK in the folder RLC_DATA."""
 
 

@@ -19,10 +19,16 @@ from rlc_proto.bankfile import read_bank_file
 from tests.support.models import naive_steps, tiny_model, tiny_tokenizer
 
 SIZES = {"hidden_size": 128, "intermediate_size": 128, "head_dim": 32, "max_position_embeddings": 512}
+GRANITE_4 = {"residual_multiplier": 0.5, "attention_multiplier": 0.2, "position_embedding_type": "rope"}
+GRANITE_4 |= {"num_local_experts": 0, "shared_intermediate_size": 128, "mamba_n_heads": 8, "mamba_d_head": 32}
+GRANITE_4 |= {"mamba_d_state": 16, "mamba_chunk_size": 16}
 FAMILIES = {
     "llama": {},
     "granite": {"residual_multiplier": 0.5, "attention_multiplier": 0.2},
     "olmo3": {"sliding_window": 40},
+    "lfm2": {"layer_types": ["conv", "full_attention"] * 3, "block_auto_adjust_ff_dim": False},
+    "granite-4": {**GRANITE_4, "layer_types": ["attention"] * 6},
+    "granite-4-h": {**GRANITE_4, "layer_types": ["mamba", "attention"] * 3},
     "mamba": {"state_size": 8, "intermediate_size": 256},
 }
 TOKENIZER = tiny_tokenizer()
@@ -30,7 +36,8 @@ TOKENIZER = tiny_tokenizer()
 
 @cache
 def model_of(family, seed=0):
-    return tiny_model(family, seed, **SIZES | {"initializer_range": 0.1} | FAMILIES[family])
+    kind = "granitemoehybrid" if family.startswith("granite-4") else family
+    return tiny_model(kind, seed, **SIZES | {"initializer_range": 0.1} | FAMILIES[family])
 
 
 def save(family, folder, as_gguf):
@@ -41,9 +48,10 @@ def save(family, folder, as_gguf):
     return str(Path(folder) / family)
 
 
-def naive(family, bank, prompts, budget):
-    contents = read_bank_file(Path(bank))
-    return [naive_steps(model_of(family), TOKENIZER, contents, prompt, budget) for prompt in prompts]
+def naive(family, bank, prompts, budget, guess):
+    contents, model = read_bank_file(Path(bank)), model_of(family)
+    blocks = model.base_model.layers
+    return [naive_steps(model, TOKENIZER, contents, prompt, budget, blocks, guess) for prompt in prompts]
 
 
 def decode(ids):
@@ -82,6 +90,7 @@ def write_gguf(model, path):
             values = (
                 values.reshape(-1, 2, config.head_dim // 2, config.hidden_size).swapaxes(1, 2).reshape(values.shape)
             )
+        values = -np.exp(values) if key.endswith("A_log") else values
         writer.add_tensor(names.get_name(key, (".weight", ".bias")), np.ascontiguousarray(values))
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
@@ -102,8 +111,12 @@ def _describe_blocks(writer, config):
         return
     writer.add_feed_forward_length(config.intermediate_size)
     writer.add_head_count(config.num_attention_heads)
-    writer.add_head_count_kv(config.num_key_value_heads)
-    writer.add_layer_norm_rms_eps(config.rms_norm_eps)
+    if config.model_type == "lfm2":
+        writer.add_head_count_kv([config.num_key_value_heads * (kind != "conv") for kind in config.layer_types])
+        writer.add_shortconv_l_cache(config.conv_L_cache)
+    else:
+        writer.add_head_count_kv(config.num_key_value_heads)
+    writer.add_layer_norm_rms_eps(config.norm_eps if config.model_type == "lfm2" else config.rms_norm_eps)
     writer.add_rope_freq_base(config.rope_parameters.get("full_attention", config.rope_parameters)["rope_theta"])
     if config.model_type == "olmo3":
         writer.add_sliding_window(config.sliding_window)

@@ -76,11 +76,12 @@ class Reference:
     def path(self, family="llama"):
         return self("save", family, str(self._folder), ENGINE == "llama.cpp")
 
-    def naive(self, contents, prompts, family="llama", budget=BUDGET):
+    def naive(self, contents, prompts, family="llama", budget=BUDGET, guess=()):
+        """A `guess` at the tokens only saves time."""
         manifest = LocalBank(contents).manifest
         path = self._folder / f"{manifest.content_hash}-{manifest.layer}-{manifest.settings.threshold}.safetensors"
         write_bank_file(path, manifest, contents.parts())
-        return self("naive", family, str(path), prompts, budget)
+        return self("naive", family, str(path), prompts, budget, guess)
 
     def texts(self, contents, questions):
         answers = [[token for step, _ in steps for token in step] for steps in self.naive(contents, questions)]

@@ -22,12 +22,6 @@ others = only_on("vllm", "llama.cpp")
 
 
 @others
-def test_a_recurrent_model_is_refused(reference):
-    with pytest.raises(InvalidInput, match=r"can't correct .* exactly: its recurrent state"), reference.loaded("mamba"):
-        pass
-
-
-@others
 @pytest.mark.parametrize(("fault", "cause"), [("hidden", "does not show"), ("lost", "whole"), ("stale", "trace")])
 def test_an_engine_that_fails_its_trial_is_refused(reference, monkeypatch, fault, cause):
     edit = Pass.edit

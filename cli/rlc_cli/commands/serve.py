@@ -17,13 +17,11 @@ from click.core import ParameterSource
 from rlc_cli.options.conduct import Conduct, conduct_options
 from rlc_cli.options.model import Host, engine_host_options
 from rlc_cli.options.overrides import Overrides, override_options
-from rlc_cli.options.place import Place, place_options
+from rlc_cli.options.place import Place, at_version, open_version, place_options
 from rlc_cli.shell import note, say
-from rlc_proto.address import Address
 from rlc_proto.errors import BankNotFound, InvalidInput, ServiceUnavailable
 
 if TYPE_CHECKING:
-    from rlc_client import BankClient
     from rlc_client.banks.bank import Bank
 
 
@@ -81,12 +79,14 @@ def serve(
     if trial is not None:
         if not address:
             raise click.UsageError("--trial needs --bank")
-        _at(address, trial)
+        at_version(address, trial)
     elif click.get_current_context().get_parameter_source("trial_share") is ParameterSource.COMMANDLINE:
         raise click.UsageError("--trial-share needs --trial")
     with ExitStack() as stack:
         listener = stack.enter_context(_bind(listen, guarded=bool(api_key) or allow_anonymous))
-        opener = partial(_open, stack.enter_context(place.connect()), address, follow, host.name) if address else None
+        opener = (
+            partial(open_version, stack.enter_context(place.connect()), address, follow, host.name) if address else None
+        )
         bank = _first_version(opener, follow) if opener else None
 
         from rlc_client.engines.models import default_max_new_tokens, model_name
@@ -109,18 +109,6 @@ def serve(
         say(f"serving {model_name(model)} on http://{f'[{name}]' if ':' in name else name}:{port}/v1")
         with suppress(KeyboardInterrupt):  # uvicorn raises the signal again, once it has drained
             server.run([listener])
-
-
-def _at(address: str, version: str) -> Address:
-    """Another tag or number of the same bank."""
-    return Address.parse(f"{Address.parse(address).bank}:{version}")
-
-
-def _open(service: "BankClient", address: str, follow: bool, model: str | None, version: str | None) -> "Bank":
-    if version is None:
-        return service.open(address, follow=follow, model=model)
-    other = _at(address, version)
-    return service.open(str(other), follow=not isinstance(other.version, int), model=model)
 
 
 def _first_version(opener: "Callable[[str | None], Bank]", follow: bool) -> "Bank | None":

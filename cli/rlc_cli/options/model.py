@@ -67,6 +67,7 @@ class Host:
 
 
 _MODEL = "A hub id, a folder, a .gguf file, or `demo`."
+_ENGINE_OPTION = pairs_option("--engine-option", "engine_options", "Passed to the engine", reserved=("name",))
 _LOADING = (
     click.option("--device", help="A torch device, or `auto`. Default: the accelerators, if any."),
     click.option("--dtype", type=click.Choice(["float32", "bfloat16", "float16"]), help="Default: float32 on a CPU."),
@@ -80,7 +81,14 @@ _RUNNING = (
     pairs_option("--template-arg", "template_args", "For the chat template, such as enable_thinking=false"),
 )
 host_options = bundle("host", Host, click.option("--model", required=True, help=_MODEL), *_RUNNING)
-model_options = bundle("host", Host, click.option("--model", required=True, help=_MODEL), *_LOADING)
+model_options = bundle(
+    "host",
+    Host,
+    click.option("--model", required=True, help=_MODEL),
+    click.option("--engine", type=click.Choice(["transformers", "vllm"]), default=Host.engine, help="What runs it."),
+    _ENGINE_OPTION,
+    *_LOADING,
+)
 engine_host_options = bundle(
     "host",
     Host,
@@ -88,7 +96,7 @@ engine_host_options = bundle(
     click.option(
         "--engine", type=click.Choice(["transformers", "vllm", "llama.cpp"]), default=Host.engine, help="What runs it."
     ),
-    pairs_option("--engine-option", "engine_options", "Passed to the engine", reserved=("name",)),
+    _ENGINE_OPTION,
     *_RUNNING,
 )
 target_options = bundle(

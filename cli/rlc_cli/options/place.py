@@ -12,10 +12,12 @@ import platformdirs
 from click.core import ParameterSource
 
 from rlc_cli.options import bundle
+from rlc_proto.address import Address
 from rlc_proto.limits import CACHE_MB
 
 if TYPE_CHECKING:
     from rlc_client import BankClient
+    from rlc_client.banks.bank import Bank
     from rlc_proto.manifest import Manifest
 
 _T = TypeVar("_T")
@@ -104,6 +106,19 @@ place_options = bundle(
         help="Memory for hot versions, in MiB, if this command starts a service of its own.",
     ),
 )
+
+
+def at_version(address: str, version: str) -> Address:
+    """Another tag or number of the same bank."""
+    return Address.parse(f"{Address.parse(address).bank}:{version}")
+
+
+def open_version(service: "BankClient", address: str, follow: bool, model: str | None, version: str | None) -> "Bank":
+    """A host's own version, or another `version` of its bank, which is followed if it is a tag."""
+    if version is None:
+        return service.open(address, follow=follow, model=model)
+    other = at_version(address, version)
+    return service.open(str(other), follow=not isinstance(other.version, int), model=model)
 
 
 def described(manifest: "Manifest") -> dict[str, Any]:

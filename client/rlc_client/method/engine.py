@@ -125,6 +125,8 @@ class Engine(ABC):
     shortcut = False
     """Whether it undoes a step's corrections without running the blocks up to the layer, if it has a choice."""
     quantised = False
+    needs_encoder = ""
+    """If it takes only banks that are looked up before the model runs: why, as the end of a sentence about steps."""
     device: Any = "cpu"
     """Where a router that needs torch runs."""
 

@@ -7,12 +7,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rlc_client.method.decoder import Decoder
+from rlc_client.method.engine import Engine
 from rlc_proto.errors import ModelMismatch
 from rlc_proto.manifest import Manifest, Probe
 from rlc_proto.retrieval import directions
 from rlc_proto.vectors import Floats, pack, unpack
 
-_TEXT = "A ferry leaves at noon with 37 crates of pears. How many remain after Ines unloads twelve"
+PROBE_TEXT = "A ferry leaves at noon with 37 crates of pears. How many remain after Ines unloads twelve"
 _TOKENS = 6
 _LEAST_AGREEMENT = 0.8
 _SAME_WEIGHTS = 0.99
@@ -23,8 +24,8 @@ _told: WeakKeyDictionary[Decoder, set[tuple[str, int]]] = WeakKeyDictionary()
 
 
 def take_probe(decoder: Decoder, layer: int) -> Probe:
-    (outcome,) = decoder.states([decoder.codec.encode(_TEXT)], [layer])
-    return Probe(text=_TEXT, states=pack(outcome.states[layer][-_TOKENS:].float().numpy()))
+    (outcome,) = decoder.states([decoder.codec.encode(PROBE_TEXT)], [layer])
+    return Probe(text=PROBE_TEXT, states=pack(outcome.states[layer][-_TOKENS:].float().numpy()))
 
 
 def check_fit(decoder: Decoder, manifest: Manifest) -> None:
@@ -32,24 +33,34 @@ def check_fit(decoder: Decoder, manifest: Manifest) -> None:
 
     A directly shared bank is meant for other weights than its probe's, so there a disagreement is a warning.
     """
-    engine, bank = decoder.engine, f"bank {manifest.address}"
-    advice = (
-        f"use {manifest.model}, or move it to this model: `rlc transfer {shlex.quote(manifest.address)} --to MODEL`"
-    )
-    if engine.width != manifest.width:
-        raise ModelMismatch(f"{bank} has width {manifest.width}, this model {engine.width}; {advice}")
-    if engine.num_layers != manifest.num_layers:
-        raise ModelMismatch(f"{bank} is for {manifest.num_layers} blocks, this model has {engine.num_layers}; {advice}")
+    check_shape(decoder.engine, manifest)
     found = probe_agreement(decoder, manifest)
     if found is not None and not found >= _LEAST_AGREEMENT and not manifest.shared_from:
         raise ModelMismatch(
-            f"{bank} was built for other weights: its probe agrees {found:.2f} with this model, "
-            f"and {_LEAST_AGREEMENT} is needed; {advice}"
+            f"bank {manifest.address} was built for other weights: its probe agrees {found:.2f} with this model, "
+            f"and {_LEAST_AGREEMENT} is needed; {_advice(manifest)}"
         )
     told, subject = _told.setdefault(decoder, set()), (manifest.shared_from or manifest.name, manifest.layer)
     if subject not in told and (remark := _remark(manifest, 1.0 if found is None else found)):
         told.add(subject)
         _log.log(logging.WARNING if remark.startswith("warning") else logging.INFO, "%s", remark)
+
+
+def check_shape(engine: Engine, manifest: Manifest) -> None:
+    """All of `check_fit` that needs no forward call."""
+    bank, advice = f"bank {manifest.address}", _advice(manifest)
+    if engine.width != manifest.width:
+        raise ModelMismatch(f"{bank} has width {manifest.width}, this model {engine.width}; {advice}")
+    if engine.num_layers != manifest.num_layers:
+        raise ModelMismatch(f"{bank} is for {manifest.num_layers} blocks, this model has {engine.num_layers}; {advice}")
+    if engine.needs_encoder and not manifest.encoder:
+        raise ModelMismatch(
+            f"{bank} has format {manifest.format} and corrects step by step, which {engine.needs_encoder}"
+        )
+
+
+def _advice(manifest: Manifest) -> str:
+    return f"use {manifest.model}, or move it to this model: `rlc transfer {shlex.quote(manifest.address)} --to MODEL`"
 
 
 def _remark(manifest: Manifest, found: float) -> str:

@@ -82,12 +82,13 @@ class Context:
         llama_cpp.llama_memory_seq_cp(self._memory, source, target, 0, length)
 
     def truncate(self, slot: int, length: int) -> int:
-        """Returns the length that is left: 0 if a sliding window has moved on from what the next token must see."""
+        """Returns the length that is left: 0 if a sliding window or a recurrent state has moved on from there."""
         window = self.weights.window
         if window and llama_cpp.llama_memory_seq_pos_min(self._memory, slot) > max(0, length - window):
             length = 0
-        llama_cpp.llama_memory_seq_rm(self._memory, slot, length, -1)
-        return length if llama_cpp.llama_memory_seq_pos_max(self._memory, slot) == length - 1 else self._empty(slot)
+        removed = llama_cpp.llama_memory_seq_rm(self._memory, slot, length, -1)
+        whole = removed and llama_cpp.llama_memory_seq_pos_max(self._memory, slot) == length - 1
+        return length if whole else self._empty(slot)
 
     def _empty(self, slot: int) -> int:
         llama_cpp.llama_memory_seq_rm(self._memory, slot, 0, -1)

@@ -13,6 +13,7 @@ from rlc_client.engines.llama_cpp.context import Context
 from rlc_client.engines.llama_cpp.runner import LlamaCppRunner
 from rlc_client.engines.llama_cpp.weights import Weights
 from rlc_client.engines.models import sampled_bytes
+from rlc_client.engines.trial import RECURRENT
 from rlc_client.method.engine import Engine
 
 _T = TypeVar("_T")
@@ -26,6 +27,7 @@ class LlamaCppEngine(Engine):
     def __init__(self, name: str, path: Path, weights: Weights, parameters: Any, shortcut: bool) -> None:
         self.name_or_path, self.shortcut = name, shortcut
         self.num_layers, self.width, self.quantised = weights.depth, weights.width, weights.quantised
+        self.needs_encoder = RECURRENT if weights.recurrent else ""
         self.most_cells: int = parameters.n_ctx
         stretch = parameters.rope_freq_scale or 1
         self.context_limit = min(self.most_cells, int(llama_cpp.llama_model_n_ctx_train(weights.model) / stretch))

@@ -44,11 +44,9 @@ def load(
             "use the transformers engine"
         )
 
-    if llama_cpp.llama_model_is_recurrent(weights.model) or llama_cpp.llama_model_is_hybrid(weights.model):
-        raise refusal("its recurrent state can't be taken back to the start of a step")
     if llama_cpp.llama_model_has_encoder(weights.model) or llama_cpp.llama_model_is_diffusion(weights.model):
         raise refusal("it is not a causal language model")
-    shortcut = shortcut and not weights.window and not llama_cpp.llama_supports_gpu_offload()
+    shortcut = shortcut and not (weights.window or weights.recurrent) and not llama_cpp.llama_supports_gpu_offload()
     engine = LlamaCppEngine(short_name(name), path, weights, of_context, shortcut)
     if reason := settle(engine):
         engine.close()

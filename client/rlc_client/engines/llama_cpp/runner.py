@@ -2,9 +2,9 @@
 
 import logging
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, groupby
 from typing import Any, Protocol, TypeVar
 
 import llama_cpp
@@ -98,9 +98,10 @@ class LlamaCppRunner(SlotRunner):
         if not (context := self._make_room()):
             return {}
         tokens: dict[Row, int] = {}
-        self._read_beginning(context)
+        if not context.weights.recurrent:  # a state that has moved on can't be copied as it was
+            self._read_beginning(context)
         self._undo(context, [row for row in self.rows if row.stale is not None])
-        for chunk in chunks(unread(self.rows, self.prompt_tokens), context.chunk_tokens):
+        for chunk in _calls(context, unread(self.rows, self.prompt_tokens)):
             for row, at in self._read(context, chunk):
                 row.observe(logits := context.logits(at))
                 if (forbidden := row.forbidden(len(logits))) is not None:
@@ -258,6 +259,20 @@ class _Sampler:
 
     def draw(self, context: Context, row: int) -> int:
         return int(llama_cpp.llama_sampler_sample(self._chain, context.pointer, row))
+
+
+def _calls(context: Context, pieces: Sequence[Piece]) -> Iterator[list[Piece]]:
+    """llama.cpp splits a recurrent model's call, unless it has one slot, or one token each of neighbouring slots."""
+
+    def neighbours(numbered: tuple[int, Piece]) -> object:
+        number, piece = numbered
+        return piece.row.slot - number if piece.length == 1 else piece.row
+
+    if not context.weights.recurrent:
+        yield from chunks(pieces, context.chunk_tokens)
+        return
+    for _, run in groupby(enumerate(pieces), neighbours):
+        yield from chunks([piece for _, piece in run], context.chunk_tokens)
 
 
 def _tokens(rows: Sequence[Row]) -> int:

@@ -52,6 +52,8 @@ class Weights:
         self.width: int = llama_cpp.llama_model_n_embd(self.model)
         self.window: int = llama_cpp.llama_model_n_swa(self.model)
         """Of its sliding attention, or 0."""
+        self.recurrent = llama_cpp.llama_model_is_recurrent(self.model) or llama_cpp.llama_model_is_hybrid(self.model)
+        """Whether some of its blocks keep a state, which can't be taken back as a cache of attention can."""
         self.quantised = llama_cpp.llama_model_ftype(self.model) not in _UNQUANTISED
         self.architecture = self._metadata("general.architecture")
         original, kind = (self._metadata(f"{self.architecture}.rope.scaling.{key}") for key in _SCALING)

@@ -15,6 +15,7 @@ from vllm.v1.engine.core import EngineCore
 from vllm.v1.executor import Executor
 
 from rlc_client.engines.models import sampled_bytes
+from rlc_client.engines.trial import RECURRENT
 from rlc_client.engines.vllm.runner import VllmRunner
 from rlc_client.engines.vllm.scheduling import Scheduling
 from rlc_client.method.corrections import Plan
@@ -35,6 +36,7 @@ class VllmEngine(Engine):
         self.name_or_path, self.shortcut = name, shortcut and self.scheduling.keeps_all
         self.num_layers, self.width = model.get_total_num_hidden_layers(), model.get_hidden_size()
         self.context_limit, self.quantised = model.max_model_len, bool(model.quantization)
+        self.needs_encoder = RECURRENT if model.is_hybrid or model.is_attention_free else ""
         stop = model.try_get_generation_config().get("eos_token_id")
         self.stop_ids = stop if isinstance(stop, list) else [] if stop is None else [stop]
         self.lock = threading.RLock()

@@ -55,18 +55,27 @@ def _tap(hidden: Tensor, residual: Tensor | None, block: int) -> None:
 direct_register_custom_op("rlc_tap", _tap, ["hidden"], lambda *_: None, tags=(torch.Tag.cudagraph_unsafe,))
 
 
+def split_output(output: Any) -> tuple[Tensor, Tensor | None]:
+    """A block's output, as its hidden state and its residual, if it has one."""
+    return (output, None) if isinstance(output, Tensor) else (output[0], output[1])
+
+
+def blocks_of(model: nn.Module, depth: int) -> list[nn.Module]:
+    text: Any = model.get_language_model() if hasattr(model, "get_language_model") else model  # type: ignore[operator]
+    lists = (module for module in text.modules() if isinstance(module, nn.ModuleList) and len(module) == depth)
+    if (blocks := next(lists, None)) is None:
+        raise InvalidInput(f"found no list of {depth} blocks in {type(model).__name__}")
+    return list(blocks)
+
+
 def _hook(block: int, _module: nn.Module, _inputs: Any, output: Any) -> None:
-    hidden, residual = (output, None) if isinstance(output, Tensor) else (output[0], output[1])
+    hidden, residual = split_output(output)
     (torch.ops.vllm.rlc_tap if torch.compiler.is_compiling() else _tap)(hidden, residual, block)
 
 
 class Taps:
     def __init__(self, model: nn.Module, depth: int) -> None:
-        text: Any = model.get_language_model() if hasattr(model, "get_language_model") else model  # type: ignore[operator]
-        lists = (module for module in text.modules() if isinstance(module, nn.ModuleList) and len(module) == depth)
-        if (blocks := next(lists, None)) is None:
-            raise InvalidInput(f"found no list of {depth} blocks in {type(model).__name__}")
-        self.blocks, self.outputs = list(blocks), Outputs()
+        self.blocks, self.outputs = blocks_of(model, depth), Outputs()
         for number, block in enumerate(self.blocks):
             block.register_forward_hook(partial(_hook, number))
 
