@@ -11,7 +11,6 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import click
-import numpy as np
 import openai
 import pytest
 
@@ -20,7 +19,7 @@ from rlc_client import BankClient
 from rlc_client.engines import models
 from rlc_client.engines.transformers import loading
 from tests.support.commands import BIN, ROOT, dead_port, invoke, server_process, write_rows
-from tests.support.models import WIDTH, skilled_bank, tiny_model
+from tests.support.models import skilled_bank, tiny_model
 from tests.support.relatives import few_everyday_prompts
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
@@ -95,7 +94,7 @@ def place(tiny, tmp_path, monkeypatch):
 def test_examples_run(name, place, tiny):
     vectors = skilled_bank().entries
     known = {"keys": vectors.keys, "process": vectors.process, "result": vectors.result, "openai": openai}
-    known |= {"queries": np.ones((2, WIDTH), np.float32), "tokenizer": tiny[1], "model": tiny_model()}
+    known |= {"tokenizer": tiny[1], "model": tiny_model()}
     with ExitStack() as stack, dead_port() as host:
         known["service"] = stack.enter_context(BankClient(place))
         for language, text in blocks(PAGES[name]):

@@ -152,8 +152,6 @@ class Draft:
             """Some lessons in other conversations, and some without their values, so that any trust will work."""
             frames = drawn_frames(shop.system_prompt, self._frames, len(rows), epoch)
             framed = self._reader.tokenize([reading.lesson for reading in readings], frames)
-            own = [reading for row, reading in zip(rows, framed, strict=True) if row % shop.team.size == shop.team.rank]
-            self._reader.read(own, [self._layer], "Reading lessons")
             kept = torch.rand(len(rows), 1, generator=torch.Generator().manual_seed(epoch)) >= _WITHOUT_VALUES
             return framed, retrieved * kept
 
