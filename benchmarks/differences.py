@@ -142,7 +142,7 @@ def many(entries: int, width: int, versions: int) -> None:
     rng, entry = np.random.default_rng(0), 16 * width
     with (
         tempfile.TemporaryDirectory() as name,
-        bank_service(data=Path(name)) as (_, target, _),
+        bank_service(data=Path(name)) as (process, target, _),
         BankClient(target) as client,
     ):
         bank = published(client, taught_bank(entries, width))
@@ -158,10 +158,15 @@ def many(entries: int, width: int, versions: int) -> None:
         print(f"{1000 * (time.perf_counter() - started) / versions:.0f} ms a version; an entry is {entry / 1e3:.1f} kB")
         client.verify("math")
         banks = [client.open("math:1"), client.open("math")]
-        queries = rng.standard_normal((600, 1, width), np.float32)
-        lookups = [[seconds(partial(each.retrieve, query, threshold=-1)) for each in banks] for query in queries]
-    first, newest = np.median(lookups[100:], axis=0)
+        service, lookups, spent = psutil.Process(process.pid), ([], []), np.zeros(2)
+        for queries, which in product(rng.standard_normal((6, 200, 1, width), np.float32), range(2)):
+            banks[which].retrieve(queries[0])  # which loads it, if need be
+            before = sum(service.cpu_times()[:2]) + time.process_time()
+            lookups[which].extend(seconds(partial(banks[which].retrieve, query, threshold=-1)) for query in queries)
+            spent[which] += sum(service.cpu_times()[:2]) + time.process_time() - before
+    first, newest = np.median(lookups, axis=1)
     print(f"a lookup: {1000 * first:.2f} ms in the first version, {1000 * newest:.2f} ms in the newest")
+    print("its processor time: {:.2f} ms and {:.2f} ms".format(*1000 * spent / len(lookups[0])))
     judge("disk of a version / of one entry", grown[versions][0] / entry, most=5)
     judge("disk of a version, after ten times as many", grown[versions][0] / grown[versions // 10][0], most=2)
     judge("inodes of a version", grown[versions][1], most=1.5)
