@@ -60,11 +60,11 @@ class RequestState(Track):
         self.follow(self.plan._replace(wanted=None, addition=addition))
 
 
-def look_up(requests: Sequence[RequestState], queries: Floats) -> None:
+def look_up(courses: Sequence[RequestState], queries: Floats) -> None:
     """Those that have one version share one lookup."""
-    for steering, rows in _by_version(requests):
-        for row, found in zip(rows, steering.lookup([requests[row].job for row in rows], queries[rows]), strict=True):
-            requests[row].take(found)
+    for steering, rows in _by_version(courses):
+        for row, found in zip(rows, steering.lookup([courses[row].job for row in rows], queries[rows]), strict=True):
+            courses[row].take(found)
 
 
 def look_up_waiting(requests: Sequence[RequestState]) -> None:

@@ -78,7 +78,9 @@ class Draft:
         self._parameters = first_parameters(reader, training, layer, self._codes.shape[1])
 
     def fit(self, epochs: int, label: str) -> None:
-        self._train(self._keyed.rows, epochs, 1.0, label)
+        """If lessons are held out of a whole-turn fit, this is only the first half of the `epochs`."""
+        halved = bool(self._held and self._reader.shop.encoder)
+        self._train(self._keyed.rows, epochs - halved * (epochs // 2), 1.0, label, halved * _WITHOUT_VALUES)
 
     @torch.no_grad()
     def choose_trust(self) -> float:
@@ -98,10 +100,17 @@ class Draft:
         return trust
 
     def finish(self, epochs: int) -> None:
-        """The held-out lessons join. They are fitted gently, beside as many others, so that none is forgotten."""
-        if self._held:
-            others = random.Random(0).sample(self._keyed.rows, min(len(self._held), len(self._keyed.rows)))
-            self._keyed = self._key(list(range(len(self._readings))))
+        """The held-out lessons join. A whole-turn fit goes on with all lessons, for the other half of the `epochs`.
+
+        Any other fits the newcomers gently, beside as many of the rest, so that none is forgotten.
+        """
+        if not self._held:
+            return
+        others = random.Random(0).sample(self._keyed.rows, min(len(self._held), len(self._keyed.rows)))
+        self._keyed = self._key(list(range(len(self._readings))))
+        if self._reader.shop.encoder and epochs > 1:
+            self._train([*self._keyed.rows, *self._held], epochs // 2, 1.0, "Fitting all lessons")
+        else:
             self._train([*self._held, *others], epochs, _FINISHING_PACE, "Fitting the held-out lessons")
 
     @torch.no_grad()
@@ -144,7 +153,7 @@ class Draft:
         threshold = calibrate(near.cosines[:, 0].numpy(), near.everyday.numpy(), _EVERYDAY_SHARE)
         return _Keyed(rows, metric, threshold, retrieved)
 
-    def _train(self, rows: Sequence[int], epochs: int, pace: float, label: str) -> None:
+    def _train(self, rows: Sequence[int], epochs: int, pace: float, label: str, without_values: float = 0) -> None:
         readings, retrieved = [self._readings[row] for row in rows], self._keyed.retrieved[list(rows)] * self._weights
         shop = self._reader.shop
 
@@ -152,7 +161,7 @@ class Draft:
             """Some lessons in other conversations, and some without their values, so that any trust will work."""
             frames = drawn_frames(shop.system_prompt, self._frames, len(rows), epoch)
             framed = self._reader.tokenize([reading.lesson for reading in readings], frames)
-            kept = torch.rand(len(rows), 1, generator=torch.Generator().manual_seed(epoch)) >= _WITHOUT_VALUES
+            kept = torch.rand(len(rows), 1, generator=torch.Generator().manual_seed(epoch)) >= without_values
             return framed, retrieved * kept
 
         fitted = self._parameters, readings, retrieved, epochs, pace, rows

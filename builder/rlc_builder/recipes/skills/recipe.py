@@ -26,6 +26,7 @@ from rlc_proto.manifest import Skill
 from rlc_proto.merging import join_skills
 
 _HELD_SHARE, _MOST_HELD = 0.15, 48
+_FEW_LESSONS = 500
 
 _log = logging.getLogger(__name__)
 
@@ -78,6 +79,9 @@ class WholeTurnRecipe(SkillsRecipe):
 
     def candidate_layers(self, depth: int) -> list[int]:
         return [0]
+
+    def epochs(self, lessons: int) -> int:
+        return EPOCHS + (lessons < _FEW_LESSONS)
 
     def format_fields(self) -> dict[str, Any]:
         return {"skills": [Skill()], "encoder": ENGLISH}
