@@ -12,11 +12,22 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import click
+import numpy as np
 from decoding import publish
 from measuring import bank_service, finish, judge
+from transformers import AutoConfig
 
+from rlc_builder.recipes.skills.draft import SETTINGS
+from rlc_builder.recipes.skills.metric import RANK
+from rlc_builder.recipes.skills.parameters import TURN_FORM
 from rlc_client import BankClient
+from rlc_client.encoders.loading import ENGLISH
+from rlc_client.engines.demo import demo_folder
+from rlc_client.engines.models import DEMO
 from rlc_evaluator.problems import read_problems
+from rlc_proto.contents import Contents, Entries
+from rlc_proto.manifest import Manifest
+from rlc_proto.skills import Metric, Terms, metric_name, terms_name
 
 ROOT = Path(__file__).parents[1]
 PYTHONS = {
@@ -103,6 +114,41 @@ def speed(
                 ratio = seconds["transformers", "stock"] / seconds["vllm", PAPERS]
                 judge("tokens a second, vLLM / stock generate", ratio, least=1.3)
     finish()
+
+
+@main.command()
+@click.argument("problems", type=click.Path(path_type=Path))
+@click.argument("engine", type=click.Choice(list(PYTHONS)))
+@click.option("--model", default="demo")
+@click.option("--batch", "batches", multiple=True, type=int, default=[1, 32])
+@click.option("--tokens", default=100)
+def cost(problems: Path, engine: str, model: str, batches: list[int], tokens: int) -> None:
+    """What a bank of the default recipe's shape costs, its lookup included, against the same loop with no bank."""
+    questions = [problem.question for problem in read_problems(problems)]
+    with bank_service() as (_, target, _), BankClient(target) as client, ExitStack() as stack:
+        address = client.publish(like_a_default_bank(model), "default").address
+        lanes = {
+            (engine, way): stack.enter_context(lane(engine, model, OPTIONS[engine], target, bank, True))
+            for way, bank in (("plain", None), ("bank", address))
+        }
+        for size in batches:
+            race(lanes, questions[-size:], 2)  # so that caches are made, and kernels chosen
+            plain, corrected = race(lanes, questions[:size], tokens).values()
+            rate, elapsed = plain["tokens"] / plain["processor"], corrected["seconds"] / plain["seconds"]
+            what = f"batch {size}, {engine}, {rate:.1f} tokens a second, elapsed {elapsed:.3f}; processor time"
+            judge(what, corrected["processor"] / plain["processor"], most=1.15 if engine == "llama.cpp" else 1.1)
+    finish()
+
+
+def like_a_default_bank(model: str) -> Contents:
+    """703 entries with the default encoder's keys. It adds zeros at the full cost, so no token changes."""
+    config = AutoConfig.from_pretrained(demo_folder() if model == DEMO else model)
+    depth, width, rng = config.num_hidden_layers, config.hidden_size, np.random.default_rng(0)
+    manifest = Manifest.of(model="timed", num_layers=depth, layer=0, width=width, encoder=ENGLISH, skills=[{}])
+    keys, values = rng.standard_normal((703, ENGLISH.width), np.float32), np.zeros((703, width), np.float32)
+    metric = Metric(rng.standard_normal((ENGLISH.width, RANK), np.float32), np.zeros(RANK, np.float32))
+    files = {metric_name(0): metric.to_bytes(), terms_name(0): Terms.zeros(depth, width, TURN_FORM.rank).to_bytes()}
+    return Contents(manifest.replace(settings=SETTINGS), Entries(keys, values, values), files)
 
 
 @main.command()

@@ -25,12 +25,15 @@ REPORTS = os.fdopen(os.dup(1), "w")
 
 class Clock:
     tokens, seconds, started = 0, 0.0, 0.0
+    processor = 0.0
+    """The process's processor time when the order came."""
 
     def report(self, done: bool) -> None:
         self.seconds += time.perf_counter() - self.started
         # Not getrusage, whose peak starts as the parent's.
         peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) // 1024 if done else 0
-        print(json.dumps({"done": done, "tokens": self.tokens, "seconds": self.seconds, "MB": peak}), file=REPORTS)
+        times = {"seconds": self.seconds, "processor": time.process_time() - self.processor}
+        print(json.dumps({"done": done, "tokens": self.tokens, "MB": peak, **times}), file=REPORTS)
         REPORTS.flush()
 
     def wait(self) -> None:
@@ -110,14 +113,17 @@ def stock_vllm(name: str, options: dict[str, Any]) -> Way:
     return run
 
 
-def main(engine: str, model: str, options: dict[str, Any], target: str, address: str | None) -> None:
+def main(
+    engine: str, model: str, options: dict[str, Any], target: str, address: str | None, our_loop: bool = False
+) -> None:
     os.dup2(2, 1)  # what a library prints is not a report
-    if address or engine == "llama.cpp":
+    if address or our_loop or engine == "llama.cpp":
         run = ours(engine, model, options, target, address)
     else:
         run = stock_vllm(model, options) if engine == "vllm" else stock_generate(model)
     while order := sys.stdin.readline():
         clock.tokens, clock.seconds, clock.started = 0, 0.0, time.perf_counter()
+        clock.processor = time.process_time()
         run(*json.loads(order))
         clock.report(done=True)
 

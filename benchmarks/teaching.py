@@ -16,13 +16,13 @@ from pathlib import Path
 
 import click
 import openai
+import torch
 from lora import in_rounds, with_lora
 from measuring import bank_service, finish, judge, seconds
 
 from rlc_builder import forget, teach
 from rlc_cli.options.model import Host
 from rlc_client import BankClient, Corrector
-from rlc_client.engines.transformers.queries import first_queries
 from rlc_client.folders import cache_folder
 from rlc_client.method.decoder import Decoder
 from rlc_evaluator.generated import FAMILIES
@@ -173,7 +173,7 @@ def families(bench: Bench, names: Sequence[str]) -> None:
         before, patterns = bench.solve(new, "copy:1"), bench.teach(examples, "copy:1")
         after, manifest = bench.solve(new), bench.service.manifest(BANK)
         asked = [each.question for each in (*examples, *new)]
-        keys = first_queries(bench.decoder, asked, manifest.system_prompt, manifest.layer, skills=True)
+        keys = torch.from_numpy(bench.decoder.queries_for(manifest, asked, manifest.system_prompt))
         keys = keys - keys[:5].mean(dim=0)
         nearest = (keys[5:] @ (keys[:5] / keys[:5].norm(dim=1, keepdim=True)).T).argmax(dim=1).tolist()
         copied_right = [examples[n].answer == each.answer for n, each in zip(nearest, new, strict=True)]

@@ -44,7 +44,8 @@ def kept(plain: list[bool], built: list[bool], moved: list[bool]) -> tuple[float
 @click.option("--prefix", default="moved", help="The three banks are PREFIX-built, PREFIX-align and PREFIX-replay.")
 @click.argument("flags", nargs=-1)
 def main(address: str, model: str, train: str, test: str, prefix: str, flags: tuple[str, ...]) -> None:
-    recipe = "best" if json.loads(run("rlc_bank", "show", address))["skills"] else "stepwise"
+    shown = json.loads(run("rlc_bank", "show", address))
+    recipe = "best" if shown["encoder"] else "skills" if shown["skills"] else "stepwise"
     makers = {"built": ("build", "--model", model, "--problems", train, "--recipe", recipe)}
     makers |= {method: ("transfer", address, "--to", model, "--method", method) for method in ("align", "replay")}
     existing = {each["name"] for each in json.loads(run("rlc_bank", "list"))}

@@ -1,4 +1,4 @@
-"""How soon a default bank of 10,000 x 5,120 answers at full speed, and what moving it costs. It fails on a miss."""
+"""How soon a bank with skills of 10,000 x 5,120 answers at full speed, and what moving it costs. It fails on a miss."""
 
 import hashlib
 import multiprocessing
@@ -31,7 +31,7 @@ DEPTH, LAYER = 48, 12
 
 
 def bank_file(path: Path, entries: int) -> Path:
-    """With one skill, of the shapes that a default build for a 14B model gives."""
+    """With one skill, of the shapes that `--recipe skills` for a 14B model gives."""
     matrix = np.random.default_rng(0).standard_normal((WIDTH, 96), np.float32)
     files = {
         metric_name(0): Metric(matrix, -alike(64, 9).mean(axis=0) @ matrix).to_bytes(),

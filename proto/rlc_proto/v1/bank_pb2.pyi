@@ -5,6 +5,7 @@ The contract between the bank service and its hosts.
 
 An address is MODEL/LAYER/NAME[:VERSION], or NAME[:VERSION] where only one namespace holds the name.
 VERSION is a number or a tag; without one, the highest number is meant.
+LAYER may be `any`, which is the layer at which that model's tag was set last.
 Every vector field is little-endian float32, row after row.
 
 Errors common to all calls:
@@ -707,7 +708,9 @@ class UploadHeader(_message.Message):
 
     @_builtins.property
     def expect(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
-        """Publish only if each of these tags, or "latest", means this number now; 0 is for none. FAILED_PRECONDITION if not."""
+        """Publish only if each of these tags, or "latest", means this number now; 0 is for none. FAILED_PRECONDITION if not.
+        A key may be LAYER/LABEL: then the label must mean this number at that layer, and not be set at another since.
+        """
 
     def __init__(
         self,

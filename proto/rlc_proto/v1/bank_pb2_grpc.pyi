@@ -5,6 +5,7 @@ The contract between the bank service and its hosts.
 
 An address is MODEL/LAYER/NAME[:VERSION], or NAME[:VERSION] where only one namespace holds the name.
 VERSION is a number or a tag; without one, the highest number is meant.
+LAYER may be `any`, which is the layer at which that model's tag was set last.
 Every vector field is little-endian float32, row after row.
 
 Errors common to all calls:
