@@ -15,7 +15,8 @@ test: demo-model
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 # LangChain, Pydantic AI, DSPy, instructor and openai against a real server. tests/clients/conftest.py has the variables
-# that choose another, as in `make test-clients TEST_SERVER=rlc-llama.cpp TEST_SERVER_BIN=.venv-llama-cpp/bin`.
+# that choose another, as in `make test-clients TEST_SERVER=rlc-llama.cpp TEST_SERVER_BIN=.venv-llama-cpp/bin`, or
+# `TEST_SERVER=vllm TEST_SERVER_BIN=.venv-vllm/bin` for the plugin.
 test-clients: demo-model .venv-clients/.installed
 	TEST_BIN=$(BIN) .venv-clients/bin/pytest --confcutdir tests/clients tests/clients
 

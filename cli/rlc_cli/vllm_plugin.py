@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rlc_cli.options import Decorator
+
 if TYPE_CHECKING:
     from rlc_client.host.versions import BankSource
 
@@ -21,7 +23,7 @@ def register() -> None:
             raise SystemExit(f"rlc-bank: {error.format_message()}") from None
 
 
-def _variable(name: str, **details: Any) -> Any:
+def _variable(name: str, **details: Any) -> Decorator:
     """click reads and checks the variable RLC_NAME as it would a flag."""
     variable = f"RLC_{name.upper()}"
     return click.option(f"--{name.replace('_', '-')}", envvar=variable, show_envvar=True, **details)

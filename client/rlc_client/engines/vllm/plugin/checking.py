@@ -83,7 +83,7 @@ def _path(config: Any) -> str:
 
 
 def _has_graphs(config: Any) -> bool:
-    return config.device_config.device_type != "cpu" and config.compilation_config.cudagraph_mode.name != "NONE"
+    return bool(config.device_config.device_type != "cpu" and config.compilation_config.cudagraph_mode.name != "NONE")
 
 
 def _costs(trial: "Trial", config: Any) -> tuple[float, float, float]:

@@ -89,7 +89,7 @@ class Trial:
             normal(depth, width, rank, scale=width**-0.5),
             normal(depth, rank, width, scale=(rank * depth) ** -0.5),
         )
-        shared = SharedTerms(Terms(np.float32([0.8, 0.5]), gain, bias, down, up), depth)
+        shared = SharedTerms(Terms(np.array([0.8, 0.5], np.float32), gain, bias, down, up), depth)
         hit, (key, data) = Correction(normal(width), normal(width), (0,), (1.0,)), packed(shared, 0)
         self.call("rlc_keep", key, data)
         start = len(ids) - 1
