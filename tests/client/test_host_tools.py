@@ -161,3 +161,20 @@ def test_a_tokenizers_own_parser_is_used_and_loses_no_text(body, content, calls,
         for choice in both_ways(client, tools=TOOLS):
             assert (choice.message.reasoning, choice.message.content) == ("Hm.", content)
             assert calls_in(choice.message.model_dump()) == [("get-sky", ARGUMENTS)] * calls
+
+
+@pytest.mark.parametrize("choice", ["auto", "required"])
+def test_a_continued_message_repeats_no_words_and_a_call_that_it_began_comes_whole(choice, monkeypatch):
+    model, tokenizer = calling_pair("plain")
+    options = {"tools": CHOICES, "parallel_tool_calls": False, "extra_body": {"continue_final_message": True}}
+
+    def continued(begun, rest, choice):
+        prefer(monkeypatch, tokenizer, rest)
+        messages = [*ASKED["messages"], {"role": "assistant", "content": begun}]
+        reply = client.chat.completions.create(model="org/tiny", messages=messages, tool_choice=choice, **options)
+        return reply.choices[0].message
+
+    with hosted(Corrector(model, tokenizer, None), **ROOM) as (client, _):
+        assert continued("A t", "ree", "auto").content == "ree"
+        message = continued('<tool_call>{"name": "f", "arguments": {"a":', ' "y"}}</tool_call>', choice)
+        assert (message.content, calls_in(message.model_dump())) == (None, [("f", {"a": "y"})])

@@ -196,6 +196,8 @@ class ConversationRequest(Request):
     ) -> dict[str, Any]:
         """Tools that run at OpenAI, such as web search, are not shown to the model, which never calls them."""
         variables = ({"reasoning_effort": effort} if effort else {}) | (self.chat_template_kwargs or {})
+        if not isinstance(variables.get("tools", []), list):
+            raise Refusal(400, "chat_template_kwargs.tools must be a list", param="chat_template_kwargs")
         tools = [each.tool for each in self.tools or () if each.type == "function"]
         if tools and (takes_tools or self.tool_choice != "none"):
             variables["tools"] = tools

@@ -59,6 +59,11 @@ class _Finder:
         self._spoke, self._called = False, False
         self._pieces: list[Piece] = []
 
+    @property
+    def holding(self) -> int:
+        """How many characters it has not given out yet."""
+        return len(self._space) + len(self._held)
+
     def push(self, text: str, last: bool = False) -> list[Piece]:
         self._held += text
         while self._step(last):

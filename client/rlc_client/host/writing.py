@@ -35,10 +35,10 @@ class Writer:
         decode = codec.spell if tools and (own_parser or constrained) else codec.decode
         continues = prefilled or order.prompt is not None
         self._spool = Spool(decode, order.stop, context[-4:] if continues else ())
-        begun = decode(context[start:])
-        self._pieces(begun)
-        self._repeated = len(begun) - len(begun.rstrip()) if self._finder else 0
-        """So many spaces at the prefill's end are still held, and must not be told."""
+        self._begun = [each for each in self._pieces(decode(context[start:])) if isinstance(each, CallPiece)]
+        """A call that the prefill has begun is told from its start."""
+        self._repeated = self._finder.holding if self._finder else 0
+        """So much of the prefill's end is still held, and must not be told again as words."""
 
     @property
     def stopped(self) -> bool:
@@ -64,11 +64,14 @@ class Writer:
         return pieces + (finder.push("", last=True) if last else [])
 
     def _tell(self, pieces: Sequence[Piece]) -> None:
+        pieces, self._begun = [*self._begun, *pieces], []
         for piece in pieces:
             if self._enough:
                 return
-            if self._repeated and type(piece) is str:
-                piece, self._repeated = piece[self._repeated :], 0
+            if isinstance(piece, CallPiece):
+                self._repeated = 0
+            elif self._repeated:
+                piece, self._repeated = piece[self._repeated :], max(0, self._repeated - len(piece))
             if piece:
                 self._order.tell(piece)
                 self._thinking = isinstance(piece, Thought)

@@ -3,7 +3,7 @@
 import json
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
+from functools import cache, reduce
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -124,8 +124,8 @@ class Grammar:
             separable = all(each.startswith(("#/$defs/", "#/definitions/")) for each in references)
             merges = any("allOf" in node or ("$ref" in node and "properties" in node) for node in nodes)
             root = dict(schema) if merges else _closed(schema)
-            options = {"whitespace_pattern": _SPACE, "json_allow_general_unicode_escapes": True, "lenient": not strict}
-            shared = {"x-guidance": options | {"coerce_one_of": not strict}}
+            options = {"lenient": not strict, "coerce_one_of": not strict}
+            shared = {"x-guidance": options | _spelling()}
             if not separable:
                 return self._rule(f"%json {json.dumps(root | shared, allow_nan=False)}")
             return self._value(root, shared | {key: root[key] for key in _DEFINITIONS if key in root})
@@ -164,6 +164,21 @@ class Grammar:
     def _rule(self, body: str, attributes: str = "") -> str:
         self._rules.append(f"{(name := f'rule{len(self._rules)}')}{attributes}: {body}")
         return name
+
+
+@cache
+def _spelling() -> dict[str, Any]:
+    """llguidance's options for spaces and escapes.
+
+    The older release that vLLM needs has no option for escaped letters, and lets a `whitespace_pattern` repeat without
+    end. There, spaces may stand only after commas and colons.
+    """
+    from llguidance import LLMatcher
+
+    options = {"whitespace_pattern": _SPACE, "json_allow_general_unicode_escapes": True}
+    if not LLMatcher.validate_grammar(f"start: %json {json.dumps({'x-guidance': options})}"):
+        return options
+    return {"whitespace_flexible": False, "item_separator": f",({_SPACE})?", "key_separator": ": ?"}
 
 
 def _quoted(text: str) -> str:
