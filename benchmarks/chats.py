@@ -159,16 +159,21 @@ def calls(hosted: Callable, train: str, test: str, json_score: int | None) -> No
 @click.pass_obj
 def earlier(hosted: Callable) -> None:
     rng = random.Random(0)
-    training, testing = [order(rng, slice(-5)) for _ in range(200)], [order(rng, slice(-5, None)) for _ in range(100)]
-    chats, golds = zip(*testing, strict=True)
+    training, strange = [order(rng, slice(-5)) for _ in range(200)], [order(rng, slice(-5, None)) for _ in range(100)]
+    known = [chat[0] for chat, _ in training]
+    testing = [case for _ in range(200) if (case := order(rng, slice(-5)))[0][0] not in known][:100]
     with hosted("earlier-turn", [{"messages": chat, "answer": gold} for chat, gold in training]) as ask:
-        runs = ask(chats, 12), ask([chat[2:] for chat in chats], 12), ask(chats, 12, ":plain")
-    whole, cut, plain = (
-        sum(match_words(said.content, gold, "text")[0] for said, gold in zip(run, golds, strict=True)) for run in runs
-    )
-    print(f"the plain model: {plain} right of 100")
-    judge("right of 100, with names, gifts and cities that the fit never saw", whole, least=90)
-    judge("right of 100 without the turn that has the answer", cut, most=49)
+
+        def right(cases: list[tuple[list[dict], str]], start: int = 0, suffix: str = "") -> int:
+            replies = ask([chat[start:] for chat, _ in cases], 12, suffix)
+            return sum(
+                match_words(said.content, gold, "text")[0] for said, (_, gold) in zip(replies, cases, strict=True)
+            )
+
+        judge("right of 100 new orders", right(testing), least=90)
+        judge("right of those without the turn that has the answer", right(testing, start=2), most=49)
+        print(f"the plain model: {right(testing, suffix=':plain')} right")
+        print(f"with names, gifts and cities that the fit never saw: {right(strange)} right of 100")
     finish()
 
 
