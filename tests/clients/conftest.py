@@ -36,8 +36,10 @@ def vllm_serve(port):
     ask = "from rlc_client.engines.demo import demo_folder; print(demo_folder())"
     model = subprocess.check_output([BIN / "python", "-c", ask], text=True).strip()
     variables = [f"RLC_BANK={BANK}", "VLLM_NO_USAGE_STATS=1", "VLLM_HOST_IP=127.0.0.1", "GLOO_SOCKET_IFNAME=lo"]
+    variables += ["VLLM_ENFORCE_STRICT_TOOL_CALLING=0"]  # forced calls are then bare JSON, which a small model can end
     flags = f"""--served-model-name demo --host 127.0.0.1 --port {port} --dtype float32 --enforce-eager
         --kv-cache-memory-bytes 400M --max-model-len 2048 --enable-auto-tool-choice --tool-call-parser hermes
+        --structured-outputs-config {{"backend":"xgrammar","disable_any_whitespace":true}}
         --override-generation-config {{"temperature":0,"max_new_tokens":128}}"""
     server = [SERVER_BIN / "python", "-m", "vllm.entrypoints.launchers.api_server.entry"]
     return ["env", *variables, *server, "--model", model, *flags.split()]

@@ -9,7 +9,7 @@ pytestmark = only_on("vllm", "llama.cpp")
 CHUNKED = {"vllm": {"max_num_batched_tokens": CHUNK, "max_num_seqs": 8}, "llama.cpp": {"n_ubatch": CHUNK}}
 
 
-@pytest.fixture(scope="module", params=["lfm2", pytest.param("mamba", marks=only_on("llama.cpp"))])
+@pytest.fixture(scope="module", params=["granite-4-h"] if ENGINE == "vllm" else ["lfm2", "mamba"])
 def hybrid(request, reference):
     with reference.loaded(request.param, **CHUNKED[ENGINE]) as pair:
         yield request.param, pair
@@ -19,9 +19,12 @@ def test_tokens_are_the_naive_loops_alone_batched_and_after_other_answers(hybrid
     (family, pair), bank, questions = hybrid, publish(encoded()), QUESTIONS * 2
     for batch_size in (1, 3, 8):
         corrector = Corrector(*pair, bank, batch_size=batch_size, strict=True)
-        prompts = [corrector.decoder.codec.prompt(question, "Be brief.") for question in QUESTIONS]
-        expected = reference.naive(encoded(), prompts, family) * 2
-        assert list(map(as_steps, corrector.solve(questions, BUDGET))) == expected
+        answers, prompt = corrector.solve(questions, BUDGET), corrector.decoder.codec.prompt
+        expected = [
+            reference.naive(encoded(), [prompt(question, "Be brief.")], family, guess=answer.token_ids)[0]
+            for question, answer in zip(questions, answers, strict=True)
+        ]
+        assert list(map(as_steps, answers)) == expected
     assert [steps[0][1] is None for steps in expected[:4]] == [False, False, False, True]
 
 

@@ -94,6 +94,7 @@ def prepare(name: str | Path, device: str | None, options: dict[str, Any]) -> st
         raise InvalidInput(f"{name} is a GGUF file; give it to the llama.cpp engine")
     spread = options.get("nnodes", 1) != 1 or options.get("distributed_executor_backend") == "ray"
     os.environ.update({**_USUAL, **({} if spread else _ONE_MACHINE), **os.environ, **_IN_PROCESS})
+    os.environ.pop("RLC_BANK", None)  # it would wake the plugin, which is for `vllm serve`
     from vllm.platforms import current_platform
 
     if device not in (None, "auto", "cpu" if current_platform.is_cpu() else "cuda"):
