@@ -90,5 +90,5 @@ def test_under_nginxs_defaults_lookups_outlast_resets_and_a_413_is_explained(rep
         time.sleep(2.2)
         look_up(bank, 1)
         with pytest.raises(Exhausted, match="client_max_body_size 0"):
-            client.publish(BANK, "math")
+            client.publish(random_bank(entries=24, width=5120, seed=1), "math")  # a copy would send no entries
     assert "too large" in (tmp_path / "error.log").read_text()
