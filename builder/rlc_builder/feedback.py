@@ -9,9 +9,10 @@ from rlc_builder.lessons import step_bounds, step_keys
 from rlc_builder.recipes.paper.guiding import Rewrite, guidance_of, regenerate
 from rlc_builder.teachers import Consultation, Teacher
 from rlc_builder.workshop import Workshop
+from rlc_client.method.batch import answer_of
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.decoder import Job
-from rlc_client.method.steps import Answer, Step
+from rlc_client.method.steps import Step
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.runs import Arm, ArmAnswer, Usage, corrector_arm
 from rlc_proto.errors import InvalidInput
@@ -57,8 +58,7 @@ class _Writing:
         return [token for step in self.steps for token in step.token_ids]
 
     def reply(self, shop: Workshop) -> ArmAnswer:
-        codec, tokens = shop.decoder.codec, self.tokens
-        answer = Answer(codec.decode(tokens), tokens, self.steps, cut_off=tokens[-1] not in codec.stop_ids)
+        answer = answer_of(shop.decoder.codec, self.tokens, self.steps)
         return ArmAnswer(self.index, answer, self.teacher_tokens, Usage(discarded_tokens=self.discarded_tokens))
 
 

@@ -11,6 +11,7 @@ from rlc_builder.recipes.abstention import calibrate
 from rlc_builder.recipes.likelihood import Likelihood
 from rlc_builder.recipes.stepwise.fitting import Fit
 from rlc_builder.recipes.stepwise.pruning import drop_harmful, merge_duplicates
+from rlc_builder.recipes.stepwise.recipe import _as_bank
 from rlc_builder.recipes.stepwise.validation import Validation, clearly_best
 from rlc_builder.recipes.stepwise.values import nearest
 from rlc_builder.recipes.tuning import tune_by_likelihood
@@ -39,7 +40,7 @@ def fitted(reader):
     """(bank, its validation)."""
     training, held = map(reader.tokenize, carve(LESSONS))
     likelihood = Likelihood(reader, 2)
-    bank = best._as_bank(reader, 2, training, Fit(reader, likelihood, training, 8).run(""), {})
+    bank = _as_bank(reader, 2, training, Fit(reader, likelihood, training, 8).run(""), {})
     return bank, Validation(reader, likelihood, held)
 
 

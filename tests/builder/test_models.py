@@ -65,7 +65,8 @@ def test_the_default_recipe_builds_for_a_model_that_is_not_packed(tiny, grader):
     problems = [Problem(f"{number} + 1?", str(number + 1)) for number in range(9)]
     with few_everyday_prompts(2):
         bank = build(shop, problems, ReferenceTeacher(), Recipe(epochs=1))
-    assert not shop.decoder.packs and len(bank.entries) == 9 and bank.entries.process.any()
+    assert not shop.decoder.packs and len(bank.entries) == 9
+    assert Terms.from_bytes(bank.attachments[terms_name(0)], WIDTH).up.any()
     assert shop.corrector(LocalBank(bank)).solve(["3 + 1?"], 2)[0].interventions
 
 

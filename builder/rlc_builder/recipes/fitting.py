@@ -34,7 +34,7 @@ class Plan:
     """How a fit goes. `layers` are the candidates, and `confirm` solves held-out problems with the bank and without.
 
     Without a `recipe`, a new bank gets the default, and a refitted one keeps its format, so that its hosts can open it.
-    `tune` lets the stepwise recipe choose K and the strengths. `stepwise` is the released way to name a recipe.
+    `tune` lets the stepwise recipe choose K and the strengths. `stepwise`, as released, asks for format 1 or 2.
     """
 
     layers: Sequence[int] = ()
@@ -47,7 +47,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         if self.stepwise is not None and not self.recipe:
-            object.__setattr__(self, "recipe", "stepwise" if self.stepwise else "best")
+            object.__setattr__(self, "recipe", "stepwise" if self.stepwise else "skills")
 
 
 class FittedRecipe(Recipe):

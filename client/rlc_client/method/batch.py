@@ -183,6 +183,12 @@ class Batch:
         return Outcome(row.number, answer, self._runner.recorded(row))
 
 
+def answer_of(codec: Codec, tokens: list[int], steps: list[Step]) -> Answer:
+    """Of tokens that were written outside a batch. They are cut off unless the last one ends the sequence."""
+    text, cut_off = codec.decode(tokens), tokens[-1] not in codec.stop_ids
+    return Answer(whole_characters(text) if cut_off else text, tokens, steps, cut_off)
+
+
 def step_of(text: str, tokens: list[int], found: Lookup) -> Step:
     ids, similarities = (hit.ids, hit.similarities) if (hit := found.correction) else ((), ())
     return Step(text, tokens, found.best_similarity, ids, similarities, found.unavailable)

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
+from rlc_client.method.batch import answer_of
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.jobs import Job
-from rlc_client.method.steps import Answer, Codec, Step
+from rlc_client.method.steps import Codec, Step
 from rlc_evaluator.baselines.large import LargeModel, Request, Written, encode_unfinished
 from rlc_evaluator.baselines.watching import Seen, Watcher
 from rlc_evaluator.problems import Problem
@@ -49,9 +50,7 @@ class _Writing:
             self.steps.append(Step(self.codec.decode(ids), ids))
 
     def reply(self) -> ArmAnswer:
-        tokens = self.tokens
-        answer = Answer(self.codec.decode(tokens), tokens, self.steps, cut_off=tokens[-1] not in self.codec.stop_ids)
-        return ArmAnswer(self.index, answer, usage=self.usage)
+        return ArmAnswer(self.index, answer_of(self.codec, self.tokens, self.steps), usage=self.usage)
 
 
 def handover_arm(

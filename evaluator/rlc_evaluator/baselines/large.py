@@ -76,7 +76,9 @@ class LocalLarge:
         ]
         fitting = [number for number, job in enumerate(jobs) if len(job.context) < self.decoder.context_limit]
         for job, answer, _ in self.decoder.run([jobs[number] for number in fitting]):
-            written[fitting[job]] = Written(answer.text, answer.token_ids[-1] in codec.stop_ids, len(answer.token_ids))
+            written[fitting[job]] = Written(
+                codec.decode(answer.token_ids), answer.token_ids[-1] in codec.stop_ids, len(answer.token_ids)
+            )
         return written
 
 

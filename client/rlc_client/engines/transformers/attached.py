@@ -22,12 +22,11 @@ from transformers.generation.utils import GenerateDecoderOnlyOutput
 from rlc_client.engines.transformers.devices import indices
 from rlc_client.engines.transformers.hooked import correcting
 from rlc_client.method.advisor import Advisor
-from rlc_client.method.batch import step_of
+from rlc_client.method.batch import answer_of, step_of
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.jobs import Job, Outcome
 from rlc_client.method.request_state import RequestState, look_up_waiting
 from rlc_client.method.steps import Answer
-from rlc_client.method.streaming import whole_characters
 from rlc_proto.errors import InvalidInput
 from rlc_proto.retrieval import Lookup
 
@@ -147,8 +146,7 @@ class Attachment:
         codec = self._decoder.codec
         ids = row[: next((at + 1 for at, token in enumerate(row) if token in codec.stop_ids), None)]
         steps = [step_of(codec.decode(step), step, found) for step in codec.split(ids)]
-        text, cut_off = codec.decode(ids), ids[-1] not in codec.stop_ids
-        return Answer(whole_characters(text) if cut_off else text, ids, steps, cut_off)
+        return answer_of(codec, ids, steps)
 
     def _loop(
         self,
