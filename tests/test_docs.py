@@ -24,7 +24,7 @@ from tests.support.relatives import few_everyday_prompts
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 GROUPS = {"rlc": rlc.group, "rlc-bank": rlc_bank.group}
-ONLY_PARSED = "results.md", "reproduce.md", "engines.md"
+ONLY_PARSED = "results.md", "reproduce.md", "engines.md", "vllm-serve.md"
 """They need the public data sets, hours, or another engine's environment."""
 NEEDS_MORE = re.compile(r"--qdrant|YOUR_PROVIDER|gsm8k|\.gguf|--layer -12|rlc-bank serve")
 ROWS = [{"question": f"What is {n} + 1?", "answer": str(n + 1), "solution": f"{n} + 1 = {n + 1}"} for n in range(12)]

@@ -26,7 +26,7 @@ from tests.support.relatives import few_everyday_prompts
 ROWS = [{"question": f"What is {n} + 1?", "answer": str(n + 1), "solution": f"{n} + 1 = {n + 1}"} for n in range(24)]
 
 
-@pytest.mark.parametrize("recipe", ["best", "stepwise"])
+@pytest.mark.parametrize("recipe", ["skills", "stepwise"])
 def test_states_beyond_the_limit_are_computed_again_and_one_checkpoint_is_kept(
     tiny, grader, tmp_path, recipe, monkeypatch
 ):
