@@ -20,6 +20,7 @@ from rlc_cli import shell
 from rlc_client import AccessDenied, InvalidInput
 from rlc_evaluator.generated import generate_problems
 from rlc_evaluator.problems import worked_text
+from rlc_proto.skills import Terms, terms_name
 from tests.support.api import completion, scripted_api
 from tests.support.commands import BIN, as_json, eventually, invoke, refusal, run, write_rows
 from tests.support.models import QUESTIONS, tiny_bank
@@ -139,7 +140,13 @@ def test_two_ranks_share_the_teachers_calls_and_publish_the_bank_that_one_would(
         service.download(rlc("build", *options, "--name", f"{name}-alone")["address"]),
     )
     np.testing.assert_allclose(together.entries.keys, alone.entries.keys, atol=1e-3)
-    assert np.corrcoef(together.entries.result.ravel(), alone.entries.result.ravel())[0, 1] > 0.98
+    fitted = [  # a skill that does not trust its values stores zeros for them
+        Terms.from_bytes(bank.attachments[terms_name(0)], bank.manifest.width).up
+        if bank.manifest.skills
+        else bank.entries.result
+        for bank in (together, alone)
+    ]
+    assert np.corrcoef(fitted[0].ravel(), fitted[1].ravel())[0, 1] > 0.98
 
 
 def test_a_killed_build_resumes_without_asking_the_teacher_again(rlc, common, service, train, name):
