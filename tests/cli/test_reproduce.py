@@ -41,7 +41,7 @@ def config(tmp_path, tiny_folder, other_folder, name):
     (tmp_path / "config.toml").write_text(f"""
         paper = "14B"
         model = {{ name = '{tiny_folder}', max_new_tokens = {BUDGET} }}
-        bank = {{ name = "{name}", recipe = "best", epochs = 1, problems = "generated[:8]" }}
+        bank = {{ name = "{name}", recipe = "skills", epochs = 1, problems = "generated[:8]" }}
         benchmarks = {{ GSM8K = "generated[8:14]" }}
         router = {{ problems = "generated[14:18]" }}
         baselines = {{ calibration = "generated[:8]", fix = {{ pds = 1, rebalance = 1, steer = 0.5 }} }}
