@@ -5,6 +5,7 @@ name = "hosts"
 secret = "..."                       # or sha256 = "the secret's digest, in hex"
 access = "read"                      # or "write", which includes reading
 namespaces = ["Qwen/Qwen2.5-14B-Instruct/*"]    # MODEL/LAYER patterns; without them, all
+answers = ["record", "feedback"]     # rights to recorded answers, also "read" and "delete"; without them, none
 """
 
 import hashlib
@@ -16,6 +17,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+from rlc_proto.answers import RIGHTS
 from rlc_proto.errors import AccessDenied, InvalidInput, Unauthenticated
 
 _SHORTEST_SECRET = 16
@@ -26,11 +28,12 @@ class Grant:
     name: str = ""
     write: bool = True
     namespaces: tuple[str, ...] = ("*",)
+    answers: tuple[str, ...] = RIGHTS
 
-    def sees(self, model: str, layer: int) -> bool:
+    def sees(self, model: str, layer: int | str) -> bool:
         return any(fnmatchcase(f"{model}/{layer}", pattern) for pattern in self.namespaces)
 
-    def require(self, model: str, layer: int) -> None:
+    def require(self, model: str, layer: int | str) -> None:
         if not self.sees(model, layer):
             raise AccessDenied(f"token {self.name!r} may not use the namespace {model}/{layer}")
 
@@ -75,13 +78,15 @@ def _digest(secret: str) -> str:
 
 def _token(table: dict[str, Any], place: str) -> tuple[str, Grant]:
     # A misspelt "namespaces" must not leave a token unlimited.
-    if unknown := set(table) - {"name", "secret", "sha256", "access", "namespaces"}:
+    if unknown := set(table) - {"name", "secret", "sha256", "access", "namespaces", "answers"}:
         raise InvalidInput(f"{place}: unknown key {min(unknown)!r}")
     if table.get("access") not in ("read", "write"):
         raise InvalidInput(f'{place}: access must be "read" or "write"')
     namespaces = table.get("namespaces", ["*"])
     if not isinstance(namespaces, list) or not all(isinstance(pattern, str) for pattern in namespaces):
         raise InvalidInput(f"{place}: namespaces must be a list of MODEL/LAYER patterns")
+    if not isinstance(rights := table.get("answers", []), list) or any(right not in RIGHTS for right in rights):
+        raise InvalidInput(f"{place}: answers must be a list of rights, of {', '.join(RIGHTS)}")
     secret, digest = str(table.get("secret", "")), str(table.get("sha256", "")).lower()
     if bool(secret) == bool(digest) or not re.fullmatch(
         "[0-9a-f]{64}" if digest else f"[!-~]{{{_SHORTEST_SECRET},}}", digest or secret
@@ -90,5 +95,5 @@ def _token(table: dict[str, Any], place: str) -> tuple[str, Grant]:
             f"{place}: give either a secret of {_SHORTEST_SECRET} or more ASCII characters, no spaces, or its sha256"
         )
     return digest or _digest(secret), Grant(
-        str(table.get("name", "unnamed")), table["access"] == "write", tuple(namespaces)
+        str(table.get("name", "unnamed")), table["access"] == "write", tuple(namespaces), tuple(rights)
     )

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from rlc_bank.stores.points import PointBlock
 from rlc_proto.address import LATEST
 from rlc_proto.contents import evidence_bytes, hash_of
 from rlc_proto.errors import Conflict, DamagedBank, InvalidInput
+from rlc_proto.fixes import Asked, FixRecord, messages_of, question_digest, record_of, text_of
 from rlc_proto.manifest import Evidence
 from rlc_proto.questions import questions_of, same_question
 
@@ -110,12 +110,25 @@ class Eraser:
             self._room -= len(text := evidence_bytes(item))
             self._texts[points[number]] = text if self._room > 0 else None
             others = [each for each in questions_of(item) if same_question(each) not in self._wanted]
+            record = record_of(item)
+            bare = Evidence(fix=str(FixRecord(id=record.id, changed_at=record.changed_at)) * bool(item.fix))
             if others != questions_of(item):  # only a pattern has others, which can still be forgotten
-                self._remains[points[number]] = Evidence(guidance=json.dumps(others, ensure_ascii=False) * bool(others))
+                self._remains[points[number]] = bare.replace(
+                    guidance=json.dumps(others, ensure_ascii=False) * bool(others)
+                )
                 self._forgettable.add(points[number])
-            elif not self._wanted.isdisjoint(map(same_question, _user_turns(item))):
-                self._remains[points[number]] = Evidence()
+            elif self._is_in(messages_of(item)):
+                self._remains[points[number]] = bare
+            elif gone := [each for each in record.must_miss if self._is_in(each)]:
+                kept = [each for each in record.must_miss if each not in gone]
+                erased = *record.erased, *(question_digest(text_of(each)) for each in gone)
+                self._remains[points[number]] = item.replace(fix=str(record.replace(must_miss=kept, erased=erased)))
         return {number: self._remains[point] for number, point in enumerate(points) if point in self._remains}
+
+    def _is_in(self, asked: Asked) -> bool:
+        """Whether one of the questions is this text, or a turn of the user's in these messages."""
+        turns = [asked] if isinstance(asked, str) else [text_of([each]) for each in asked if each.get("role") == "user"]
+        return not self._wanted.isdisjoint(map(same_question, turns))
 
     def _write(self, version: Version, content: Content) -> Description:
         old, changes = self._catalog.described(version), self._changes(version)
@@ -157,10 +170,3 @@ class Eraser:
             erased = dataclasses.replace(block, evidence=evidence[first : first + len(block)])
             yield PointBlock.of_entries(first, erased, centre, metrics)
             first += len(block)
-
-
-def _user_turns(item: Evidence) -> list[str]:
-    """Evidence may be any text, so a conversation that is not what it should be has none."""
-    with suppress(ValueError, LookupError, TypeError, RecursionError):
-        return [str(each["content"]) for each in json.loads(item.conversation)["messages"] if each["role"] == "user"]
-    return []

@@ -29,7 +29,17 @@ _READING = {
     "GetTagHistory",
     "VerifyLogs",
     "ServerReflectionInfo",
+    "GetAccess",
 }
+_ANSWER_RIGHTS = {
+    "RecordAnswers": "record",
+    "SendFeedback": "feedback",
+    "DeleteAnswers": "delete",
+    **dict.fromkeys(["GetAnswer", "ListAnswers", "FindAlikeAnswers", "CountAnswers"], "read"),
+}
+"""These calls go by a token's rights to answers, whatever its access to banks."""
+_ROUTINE = _READING | (_ANSWER_RIGHTS.keys() - {"DeleteAnswers"})
+"""They are logged only at the debug level."""
 
 _log = logging.getLogger(__name__)
 
@@ -76,7 +86,10 @@ class Gate(grpc.aio.ServerInterceptor):
         try:
             grant = self._tokens.grant(context.invocation_metadata()) if self._tokens else Grant()
             fields["token"] = grant.name
-            if not grant.write and method not in _READING:
+            if right := _ANSWER_RIGHTS.get(method):
+                if right not in grant.answers:
+                    raise AccessDenied(f'token {grant.name!r} lacks the right "{right}" in its list of `answers`')
+            elif not grant.write and method not in _READING:
                 raise AccessDenied(f"token {grant.name!r} is read-only")
             if self._open > self._max_streams:
                 raise Exhausted(f"the bank service has {self._max_streams} streams open, which is its limit")
@@ -96,7 +109,7 @@ class Gate(grpc.aio.ServerInterceptor):
         finally:
             self._open -= 1
             self._metrics.calls.labels(method, status).inc()
-            level = logging.INFO if "cause" in fields or method not in _READING else logging.DEBUG
+            level = logging.INFO if "cause" in fields or method not in _ROUTINE else logging.DEBUG
             _log.log(level, "call", extra={"fields": {**fields, "status": status}})
         if "cause" in fields:
             await context.abort(grpc.StatusCode[status], fields["cause"][:2000])

@@ -81,6 +81,7 @@ class StoreSearch:
         by_skill = [
             self._nearest(number, padded_directions(queries, metric), taught if skill.taught else counts)
             for number, (skill, metric) in enumerate(zip(manifest.skills, self._metrics, strict=True))
+            if not skill.checked
         ]
         for query, own, digest, *candidates in zip(queries[:, None], settings, numbers, *by_skill, strict=True):
             ids = [number for each in candidates for number in each]

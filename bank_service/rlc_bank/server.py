@@ -19,6 +19,7 @@ from grpc_reflection.v1alpha import reflection
 from prometheus_client import start_http_server
 
 from rlc_bank.access import Tokens
+from rlc_bank.answers.servicer import Answers
 from rlc_bank.catalog import Catalog
 from rlc_bank.copies import Copies
 from rlc_bank.gate import Gate
@@ -30,10 +31,10 @@ from rlc_bank.retriever import Retriever
 from rlc_bank.servicer import Servicer
 from rlc_bank.stores import Store
 from rlc_proto.errors import InvalidInput, RlcError, ServiceUnavailable, first_line
-from rlc_proto.limits import CACHE_MB, COPIES_MB
+from rlc_proto.limits import ANSWER_DAYS, ANSWERS_KEPT, CACHE_MB, COPIES_MB
 from rlc_proto.loopback import is_loopback
 from rlc_proto.retention import Retention
-from rlc_proto.v1 import bank_pb2_grpc, maintenance_pb2, maintenance_pb2_grpc
+from rlc_proto.v1 import answers_pb2, answers_pb2_grpc, bank_pb2_grpc, maintenance_pb2, maintenance_pb2_grpc
 from rlc_proto.wire import MESSAGE_OPTIONS, SERVICE_NAME
 
 if sys.platform == "win32":
@@ -45,6 +46,7 @@ _HEALTH_SECONDS = 2.0
 _SWEEP_SECONDS = 600.0
 _LOADING_SECONDS = 10.0
 _MAINTENANCE = maintenance_pb2.DESCRIPTOR.services_by_name["MaintenanceService"].full_name
+_ANSWERS = answers_pb2.DESCRIPTOR.services_by_name["AnswerService"].full_name
 _OPTIONS = [
     *MESSAGE_OPTIONS,
     ("grpc.so_reuseport", 0),  # or a second server would share the port, silently
@@ -75,6 +77,8 @@ class Config:
     """Whether to read the logs before listening, and to load tagged versions before hosts ask for them."""
     retention: Retention | None = None
     """With one, every bank is pruned at start and every ten minutes."""
+    answers_kept: int = ANSWERS_KEPT
+    answer_days: float = ANSWER_DAYS
 
     def __post_init__(self) -> None:
         if not (is_loopback(_split(self.listen)[0]) or self.tokens or self.allow_anonymous):
@@ -105,13 +109,16 @@ async def serving(store: Store, config: Config) -> AsyncIterator[Endpoints]:
     bank_pb2_grpc.add_BankServiceServicer_to_server(servicer, server)
     maintenance = Maintenance(catalog, retriever)
     maintenance_pb2_grpc.add_MaintenanceServiceServicer_to_server(maintenance, server)
+    answers = Answers(store, config.answers_kept, config.answer_days, guarded=bool(config.tokens))
+    answers_pb2_grpc.add_AnswerServiceServicer_to_server(answers, server)
     health_pb2_grpc.add_HealthServicer_to_server(status, server)
     reflection.enable_server_reflection(
-        [SERVICE_NAME, _MAINTENANCE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+        [SERVICE_NAME, _MAINTENANCE, _ANSWERS, health.SERVICE_NAME, reflection.SERVICE_NAME], server
     )
 
     async with AsyncExitStack() as stack:
         stack.callback(retriever.close)
+        stack.callback(answers.close)
         stack.push_async_callback(servicer.close)
         exported = stack.enter_context(_exporting(metrics, config.metrics)) if config.metrics else None
         if config.preload:  # so that no host's deadline has to cover the reading of a long log
@@ -121,6 +128,7 @@ async def serving(store: Store, config: Config) -> AsyncIterator[Endpoints]:
         await status.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
         await server.start()
         chores = [asyncio.create_task(_watch(store, status)), asyncio.create_task(_sweep(catalog))]
+        chores.append(asyncio.create_task(answers.keep_trimming()))
         if config.retention:
             chores.append(asyncio.create_task(_prune(store, maintenance, config.retention)))
         if config.preload and config.cache_bytes:

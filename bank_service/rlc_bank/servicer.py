@@ -344,12 +344,18 @@ class Servicer(BankServiceServicer):
 
 def _check_format(manifest: _Described, newest: int) -> _Described:
     """A Conflict, since a host that follows a tag takes that as a reason to keep the version that it has."""
+    address = f"{manifest.model}/{manifest.layer}/{manifest.name}:{manifest.version}"
+    if newest < 4 and any(skill.checked for skill in manifest.skills):
+        raise Conflict(
+            f"bank {address} has fixes that a host must check against each question (format 4), and this client "
+            "can't; upgrade rlc-bank on it"
+        )
     encoded = manifest.HasField("encoder") if isinstance(manifest, pb.Manifest) else bool(manifest.encoder)
     if (encoded and newest < 3) or (manifest.skills and newest < 2):
         has = "an encoder (format 3)" if encoded else "skills (format 2)"
         applies, recipe = ("formats 1 and 2", "skills") if newest == 2 else ("format 1", "stepwise")
         raise Conflict(
-            f"bank {manifest.model}/{manifest.layer}/{manifest.name}:{manifest.version} has {has}, and this client "
+            f"bank {address} has {has}, and this client "
             f"can apply only {applies}; upgrade rlc-bank on it, or use a bank built with --recipe {recipe}"
         )
     return manifest

@@ -88,7 +88,7 @@ def write_bank_file(path: str | Path, manifest: Manifest, parts: Iterable[Part])
             "model": manifest.model,
             "layer": str(manifest.layer),
             "num_layers": str(manifest.num_layers),
-            "manifest": manifest.model_dump_json(exclude={"centre"} if manifest.encoder else {"centre", "encoder"}),
+            "manifest": _described(manifest),
         }
         mode = draft.stat().st_mode
         try:
@@ -96,6 +96,14 @@ def write_bank_file(path: str | Path, manifest: Manifest, parts: Iterable[Part])
         except SafetensorError as error:
             raise InvalidInput(f"can't write {path}: {first_line(error)}") from None
         draft.chmod(mode)  # safetensors makes its files private, whatever the umask
+
+
+def _described(manifest: Manifest) -> str:
+    """Without the fields of later formats than its own."""
+    later: dict[str, Any] = {} if manifest.checked else {"skills": {"__all__": {"checked"}}}
+    return manifest.model_dump_json(
+        exclude={"centre": True, **later, **({} if manifest.encoder else {"encoder": True})}
+    )
 
 
 def _mapped(file: IO[bytes]) -> Any:
@@ -154,7 +162,8 @@ def _read_manifest(file: Any) -> Manifest:
     if metadata["format_version"] != str(manifest.format):
         raise InvalidInput(
             f"it has format_version {metadata['format_version']!r}, but its manifest lists "
-            f"{len(manifest.skills)} skills{' and an encoder' * bool(manifest.encoder)}, "
+            f"{len(manifest.skills)} skills{' and an encoder' * bool(manifest.encoder)}"
+            f"{', with checked fixes' * manifest.checked}, "
             f"which makes it format {manifest.format}"
         )
     if "centre" in names:

@@ -24,7 +24,10 @@ BLOCK_BYTES = 1 << 20
 """The size to aim for in a message or a write: well under gRPC's 4 MiB and Qdrant's 32 MiB."""
 
 GUARD = np.dtype([("reach", "<f4"), ("numbers", "<u8")])
-"""Where a taught entry answers: from this cosine on, and to questions with this digest of numbers, or to any for 0."""
+"""Where a taught entry answers: from this cosine on, and to questions with this digest of numbers, or to any for 0.
+
+A checked fix has the reach 1, and the digest of its whole wording.
+"""
 
 _ROW_OVERHEAD = 128
 _to_json = json.JSONEncoder(sort_keys=True).encode
@@ -213,6 +216,8 @@ class Audit:
             digests["skills"] = self._skill_column.hexdigest()
         if self._manifest.taught:
             digests["guards"] = self._guard_column.hexdigest()
+        if self._manifest.checked:
+            digests["checked"] = [skill.checked for skill in self._manifest.skills]
         if self._manifest.encoder:
             digests["encoder"] = self._manifest.encoder.checksum
         return digests

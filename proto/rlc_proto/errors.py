@@ -20,6 +20,12 @@ class BankNotFound(RlcError, LookupError):
     status = "NOT_FOUND"
 
 
+class AnswerNotFound(RlcError, LookupError):
+    """An id names no recorded answer."""
+
+    status = "NOT_FOUND"
+
+
 class DamagedBank(RlcError):
     """A bank's content is not what its manifest says."""
 

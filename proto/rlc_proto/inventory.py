@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlc_proto.contents import TENSORS, Contents
-from rlc_proto.numbers import numbers_digest
+from rlc_proto.fixes import record_of, subject_of
 from rlc_proto.questions import questions_of, same_question
 from rlc_proto.skills import skill_files
 
@@ -33,25 +33,26 @@ class Inventory:
         """A fix that holds in one conversation alone is about its question in that scope, which its digest tells."""
         subjects: list[Subject] = []
         for row, item in enumerate(self.bank.entries.evidence):
-            digest = int(self.bank.entries.guards["numbers"][row])
-            scope = f"\0{digest}" if item.conversation and digest not in (0, numbers_digest(item.problem)) else ""
             if item.problem:
-                subjects.append(same_question(item.problem) + scope)
+                subjects.append(subject_of(item, int(self.bank.entries.guards["numbers"][row])))
             else:
                 subjects.append(frozenset(map(same_question, questions_of(item))) or self.digests[row])
         return subjects
 
     @cached_property
     def lessons(self) -> list[tuple[Subject, str]]:
-        """Each entry's subject and answer, which stay the same when it is taught again."""
-        return list(zip(self.subjects, (item.answer for item in self.bank.entries.evidence), strict=True))
+        """Each entry's subject, and its answer with the time of its fix's last edit. A refit changes neither."""
+        taught = (item.answer + record_of(item).changed_at for item in self.bank.entries.evidence)
+        return list(zip(self.subjects, taught, strict=True))
 
     def about(self, taught: bool) -> set[Subject]:
         return {subject for subject, its in zip(self.subjects, self.is_taught, strict=True) if its == taught}
 
     def new_to(self, other: "Inventory", exactly: bool = False) -> NDArray[np.bool_]:
-        """Its taught rows whose lesson the other lacks or, with `exactly`, whose vectors it lacks."""
-        ours, theirs = (each.digests if exactly else each.lessons for each in (self, other))
+        """Its taught rows whose lesson the other lacks or, with `exactly`, whose lesson or vectors it lacks."""
+        ours, theirs = (
+            list(zip(each.lessons, each.digests, strict=True)) if exactly else each.lessons for each in (self, other)
+        )
         known: set[object] = {theirs[row] for row in np.flatnonzero(other.is_taught)}
         return np.array([its and each not in known for each, its in zip(ours, self.is_taught, strict=True)], bool)
 

@@ -15,6 +15,11 @@ MAX_SKILLS = 64
 MAX_SKILL_FILE_BYTES = 256 << 20
 MAX_MAP_BYTES = 2 << 30
 
+ANSWERS_KEPT = 100_000
+"""The default of how many recorded answers a service keeps, over all banks."""
+ANSWER_DAYS = 30.0
+"""And of how long it keeps one."""
+
 CACHE_MB = 4096
 """The default of a service's memory for hot versions, in MiB."""
 COPIES_MB = 16384

@@ -12,8 +12,8 @@ from rlc_proto.errors import InvalidInput
 from rlc_proto.limits import MAX_ENTRIES, MAX_SKILLS, MAX_TOP_K, MAX_WIDTH
 from rlc_proto.vectors import Floats, check_rows, unpack
 
-FORMAT = 3
-"""The newest format of a version's content, and so of a bank file. 2 adds skills, and 3 an encoder."""
+FORMAT = 4
+"""The newest format of a version, and so of a bank file. 2 adds skills, 3 an encoder, and 4 checked fixes."""
 
 _Count = Annotated[int, Field(ge=0, lt=2**32)]
 _M = TypeVar("_M", bound=Message)
@@ -108,12 +108,14 @@ class Evidence(Record):
     continuation: str = ""
     answer: str = ""
     conversation: str = ""
+    fix: str = ""
 
 
 class Skill(Record):
     task: str = ""
     shift: float = Field(default=0.0, ge=-2, le=0)
     taught: bool = False
+    checked: bool = False
 
 
 class Encoder(Record):
@@ -162,6 +164,8 @@ class Manifest(Record):
             raise InvalidInput(f"template_args is {self.template_args!r:.60}, and not a JSON object")
         if self.encoder and self.entries and not self.skills:
             raise InvalidInput("the entries of a version with an encoder must belong to skills, and it lists none")
+        if any(skill.checked and not (skill.taught and self.encoder) for skill in self.skills):
+            raise InvalidInput("only a taught skill can be checked, and only in a version with an encoder")
         if self.centre and (self.skills or self.encoder):
             raise InvalidInput("a version with skills has no centre: each skill's metric has an offset of its own")
         for what, data in (
@@ -179,7 +183,7 @@ class Manifest(Record):
     @property
     def format(self) -> int:
         """The oldest format that can hold this version."""
-        return 3 if self.encoder else 2 if self.skills else 1
+        return 4 if self.checked else 3 if self.encoder else 2 if self.skills else 1
 
     @property
     def key_width(self) -> int:
@@ -204,6 +208,11 @@ class Manifest(Record):
     def taught(self) -> bool:
         """Whether any of its entries were."""
         return any(skill.taught for skill in self.skills)
+
+    @property
+    def checked(self) -> bool:
+        """Whether it has fixes that a host must check against the question."""
+        return any(skill.checked for skill in self.skills)
 
     @property
     def centre_vector(self) -> Floats | None:

@@ -200,7 +200,8 @@ class SkillIndex:
 
     A similarity is the cosine in that skill's metric, plus its shift. A taught entry that reaches the query comes
     before all that, and answers alone. `ids` number the rows, if they are not all. Whoever has the `cosines` of
-    each skill's rows at hand already may give them.
+    each skill's rows at hand already may give them. Checked fixes are never found here, since that takes the
+    question's text: each host matches them itself.
     """
 
     def __init__(
@@ -216,7 +217,7 @@ class SkillIndex:
         self._fitted: list[_SkillKeys] = []
         self._taught: list[_SkillKeys] = []
         for number, (skill, metric) in enumerate(zip(manifest.skills, metrics, strict=True)):
-            if len(rows := np.flatnonzero(entries.skills == number)):
+            if not skill.checked and len(rows := np.flatnonzero(entries.skills == number)):
                 own = cosines(rows) if cosines else key_matrix(entries.keys, rows, metric).__rmatmul__
                 (self._taught if skill.taught else self._fitted).append(_SkillKeys(rows, own, metric, skill.shift))
 

@@ -10,7 +10,16 @@ from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest, Record
 from rlc_proto.skills import skill_files
 
-_OF_THE_SOURCE = ("validation", "layer_losses", "uncertainty_threshold", "diagnosis", "alignment", "choice")
+_OF_THE_SOURCE = (
+    "validation",
+    "validation_lead",
+    "lesson_choice",
+    "layer_losses",
+    "uncertainty_threshold",
+    "diagnosis",
+    "alignment",
+    "choice",
+)
 """Notes of origin that were measured on one model, and say nothing of another."""
 _PROMPTING = "system_prompt", "template_args"
 

@@ -125,7 +125,7 @@ class StateMap:
                 f"the map leads from {fitted.model}/{fitted.layer} (width {fitted.width}), "
                 f"not from {source.model}/{source.layer} (width {source.width})"
             )
-        if (bool(source.centre), source.format) != (bool(fitted.centre), fitted.format):
+        if (bool(source.centre), min(source.format, 3)) != (bool(fitted.centre), min(fitted.format, 3)):
             differs = "has an encoder" if source.encoder or fitted.encoder else "has skills"
             differs = "is centred" if source.format == fitted.format else differs
             raise InvalidInput(

@@ -59,7 +59,7 @@ def with_row(value):
         ({"centre": np.ones(3, np.float32)}, {}, "centre has width 3"),
         ({"evidence": np.frombuffer(b"{}\n", np.uint8)}, {}, "evidence for 1"),
         ({}, {"format": None}, "not a bank file"),
-        ({}, {"format_version": "4"}, "upgrade"),
+        ({}, {"format_version": "5"}, "upgrade"),
         ({}, {"model": None}, "lacks 'model'"),
         ({}, {"layer": "6"}, "outside a model of 6"),
         ({}, {"layer": "three"}, "whole numbers"),

@@ -7,6 +7,7 @@ import numpy as np
 from safetensors.numpy import load, save_file
 
 from rlc_proto.contents import Contents, Entries, guards_of
+from rlc_proto.fixes import FixRecord, question_digest
 from rlc_proto.manifest import Encoder, Evidence, Manifest
 from rlc_proto.numbers import numbers_digest
 from rlc_proto.skills import Metric, Terms, metric_name, terms_name
@@ -52,6 +53,16 @@ def encoded_bank(bank, questions, threshold=0.9):
     bank = turn_bank(bank, ENGLISH, rank=64)
     bank.entries.keys[: len(questions)] = load_encoder(ENGLISH).encode(questions)
     return bank.derive(settings=bank.manifest.settings.replace(threshold=threshold))
+
+
+def as_checked(contents):
+    """Its taught entries become the checked fixes f0, f1 and so on."""
+    evidence, guards = list(contents.entries.evidence), contents.entries.guards.copy()
+    for number, row in enumerate(np.flatnonzero(guards["reach"])):
+        evidence[row] = evidence[row].replace(fix=str(FixRecord(id=f"f{number}")))
+        guards[row] = 1, question_digest(evidence[row].problem)
+    skills = [skill.replace(checked=skill.taught) for skill in contents.manifest.skills]
+    return contents.derive(dataclasses.replace(contents.entries, evidence=evidence, guards=guards), skills=skills)
 
 
 def with_taught(bank, questions, reach=0.7, seed=0):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from rlc_bank.stores.points import DIRECTION, VECTORS, PointBlock
+from rlc_bank.stores.rows import Rows, Schema
 from rlc_proto.errors import Exhausted
 from rlc_proto.vectors import Floats
 
@@ -105,5 +106,8 @@ class Store(Protocol):
         """Rewrites the files that still have the bytes of removed points, if this store has such files in its hands."""
 
     def drop(self, content: Content) -> None: ...
+
+    def rows(self, schema: Schema) -> Rows:
+        """The rows of this kind. Asking for them makes nothing yet."""
 
     def close(self) -> None: ...

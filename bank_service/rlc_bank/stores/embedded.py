@@ -16,7 +16,9 @@ import qdrant_edge as edge
 from filelock import FileLock, Timeout
 
 from rlc_bank.stores import Content, Full, Payload, Scans, patches
+from rlc_bank.stores.embedded_rows import EmbeddedRows
 from rlc_bank.stores.points import DIRECTION, FIRST_PIECE, VECTORS, PointBlock, point_id, record_of, record_payload
+from rlc_bank.stores.rows import Rows, Schema
 from rlc_proto.contents import BLOCK_BYTES
 from rlc_proto.errors import Conflict, DamagedBank, InvalidInput, RlcError, ServiceUnavailable, first_line
 from rlc_proto.vectors import Floats
@@ -49,6 +51,7 @@ class EmbeddedStore:
         self._lock, self._rewriting = threading.Lock(), threading.Lock()
         _undo_rewrites(folder / "versions")
         self._shards: OrderedDict[Path, edge.EdgeShard] = OrderedDict()
+        self._rows: dict[str, EmbeddedRows] = {}
         self._catalog = folder / "catalog"
         if not self._catalog.exists():
             try:
@@ -242,7 +245,13 @@ class EmbeddedStore:
         if path.exists():
             raise ServiceUnavailable(f"can't remove {path}")
 
+    def rows(self, schema: Schema) -> Rows:
+        made = EmbeddedRows(self._folder / "rows" / schema.name, schema, self._require_space, self._fault)
+        return self._rows.setdefault(schema.name, made)
+
     def close(self) -> None:
+        for rows in [*self._rows.values()]:
+            rows.close()
         with self._lock:
             for path in list(self._shards):
                 self._close(path)

@@ -19,8 +19,10 @@ from rlc_bank.stores.nodes import Node, Nodes
 from rlc_bank.stores.nodes import connect as connect
 from rlc_bank.stores.points import DIRECTION, PointBlock, point_id, record_of, record_payload
 from rlc_bank.stores.refusals import TooMany
+from rlc_bank.stores.remote_rows import RemoteRows
+from rlc_bank.stores.rows import Rows, Schema
 from rlc_bank.stores.server_collections import Layout as Layout
-from rlc_bank.stores.server_collections import cautions, ensure
+from rlc_bank.stores.server_collections import cautions, change, ensure
 from rlc_bank.stores.votes import AGREED, accepted_in, outcome_in, vote
 from rlc_proto.address import check_name
 from rlc_proto.errors import ServiceUnavailable
@@ -76,7 +78,7 @@ class RemoteStore:
             return next((found.payload or {} for found in client.retrieve(self._catalog, [point])), {})
 
         def cast(fields: Payload, node: Node) -> Payload:
-            _change(node.client.set_payload, self._catalog, fields, [point])
+            change(node.client.set_payload, self._catalog, fields, [point])
             for pause in _READ_BACK_PAUSES:
                 time.sleep(pause)
                 if AGREED in (seen := shown(node.client)) or fields.keys() <= seen.keys():
@@ -174,7 +176,7 @@ class RemoteStore:
 
     def remove(self, key: str) -> None:
         selector = models.PointIdsList(points=[point_id(key)])
-        self._nodes.write(lambda node: _change(node.client.delete, self._catalog, selector))
+        self._nodes.write(lambda node: change(node.client.delete, self._catalog, selector))
 
     def write(self, content: Content, blocks: Iterable[PointBlock], patch: bool = False) -> None:
         vectors = {
@@ -240,7 +242,7 @@ class RemoteStore:
     def remove_points(self, content: Content, ids: Sequence[int]) -> None:
         def delete(some: Sequence[str]) -> list[None]:
             selector = models.PointIdsList(points=[*some])
-            self._nodes.write(lambda node: _change(node.client.delete, self._collection(content), selector))
+            self._nodes.write(lambda node: change(node.client.delete, self._collection(content), selector))
             return []
 
         for start in range(0, len(ids), _REMOVALS_A_REQUEST):
@@ -253,7 +255,10 @@ class RemoteStore:
     def drop(self, content: Content) -> None:
         collection, selector = self._collection(content), models.FilterSelector(filter=_only("content", content.id))
         if self._nodes.read_small(lambda client: client.collection_exists(collection)):
-            self._nodes.write(lambda node: _change(node.client.delete, collection, selector))
+            self._nodes.write(lambda node: change(node.client.delete, collection, selector))
+
+    def rows(self, schema: Schema) -> Rows:
+        return RemoteRows(self._nodes, self._layout, schema)
 
     def close(self) -> None:
         self._nodes.close()
@@ -291,14 +296,7 @@ def _upsert(
         models.PointStruct(id=key, vector={name: row.tolist() for name, row in vectors.items()}, payload=payload)
         for key, vectors, payload in points
     ]
-    _change(client.upsert, collection, structs, update_mode=mode)
-
-
-def _change(write: Callable[..., models.UpdateResult], *arguments: Any, **options: Any) -> None:
-    """Strong ordering sends all writes through one leader, which a conditional write needs on replicated shards."""
-    status = write(*arguments, wait=True, ordering=models.WriteOrdering.STRONG, **options).status
-    if status != models.UpdateStatus.COMPLETED:  # a wait that times out is still a 200
-        raise ServiceUnavailable(f"Qdrant did not finish a write: its status is {status.value}")
+    change(client.upsert, collection, structs, update_mode=mode)
 
 
 def _only(field: str, value: str) -> models.Filter:

@@ -1,6 +1,7 @@
 """Making the collections on a Qdrant server, and checking that they have enough copies."""
 
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from qdrant_client import QdrantClient, models
 from qdrant_client.http.exceptions import UnexpectedResponse
 
 from rlc_bank.stores.nodes import Node, Nodes
-from rlc_proto.errors import RlcError
+from rlc_proto.errors import RlcError, ServiceUnavailable
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,28 @@ def ensure(
     nodes: Nodes, layout: Layout, collection: str, vectors: dict[str, models.VectorParams], tenant: str, shards: int
 ) -> None:
     """Makes the collection and its index on the field `tenant`, unless they exist."""
+    index = models.KeywordIndexParams(type=models.KeywordIndexType.KEYWORD, is_tenant=True)
+    # No graph: every search is exact without asking for it, which strict mode may forbid.
+    ensure_indexed(nodes, layout, collection, vectors, {tenant: index}, shards, models.HnswConfigDiff(m=0, payload_m=0))
+
+
+def ensure_indexed(
+    nodes: Nodes,
+    layout: Layout,
+    collection: str,
+    vectors: dict[str, models.VectorParams],
+    indexes: dict[str, Any],
+    shards: int,
+    graph: models.HnswConfigDiff,
+) -> None:
+    """Makes the collection and an index for each of these fields, unless they exist."""
+
+    def unindexed(client: QdrantClient) -> list[str]:
+        made = client.get_collection(collection).payload_schema
+        return [name for name in indexes if name not in made]
 
     def ready(client: QdrantClient) -> bool:
-        return client.collection_exists(collection) and tenant in client.get_collection(collection).payload_schema
+        return client.collection_exists(collection) and not unindexed(client)
 
     def make(node: Node) -> None:
         try:
@@ -35,8 +55,7 @@ def ensure(
                 node.client.create_collection(
                     collection,
                     vectors_config=vectors,
-                    # No graph: every search is exact without asking for it, which strict mode may forbid.
-                    hnsw_config=models.HnswConfigDiff(m=0, payload_m=0),
+                    hnsw_config=graph,
                     shard_number=shards,
                     replication_factor=layout.replicas,
                     # A majority, so that no two sets of copies can take writes without each other.
@@ -45,12 +64,18 @@ def ensure(
         except Exception:
             if not node.client.collection_exists(collection):  # or else another replica was quicker
                 raise
-        index = models.KeywordIndexParams(type=models.KeywordIndexType.KEYWORD, is_tenant=True)
-        if not ready(node.client):
-            node.client.create_payload_index(collection, tenant, index, wait=True)
+        for name in unindexed(node.client):
+            node.client.create_payload_index(collection, name, indexes[name], wait=True)
 
     if not nodes.read_small(ready):
         nodes.write(make)
+
+
+def change(write: Callable[..., models.UpdateResult], *arguments: Any, **options: Any) -> None:
+    """Strong ordering sends all writes through one leader, which a conditional write needs on replicated shards."""
+    status = write(*arguments, wait=True, ordering=models.WriteOrdering.STRONG, **options).status
+    if status != models.UpdateStatus.COMPLETED:  # a wait that times out is still a 200
+        raise ServiceUnavailable(f"Qdrant did not finish a write: its status is {status.value}")
 
 
 def cautions(nodes: Nodes, layout: Layout) -> list[str]:

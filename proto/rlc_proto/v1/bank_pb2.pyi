@@ -16,9 +16,9 @@ Errors common to all calls:
   RESOURCE_EXHAUSTED  too many open streams or uploads, or a full disk
   UNAVAILABLE         Qdrant can't be reached, or the service is shutting down
 
-A version with an encoder has format 3, one with only skills has format 2, and any other has format 1. A request
-for a version's manifest, content or lookups says in `format` the newest that its caller can apply:
-FAILED_PRECONDITION if the version's is newer.
+A version with checked fixes has format 4, any other with an encoder has format 3, one with only skills has
+format 2, and any other has format 1. A request for a version's manifest, content or lookups says in `format` the
+newest that its caller can apply: FAILED_PRECONDITION if the version's is newer.
 """
 
 from collections import abc as _abc
@@ -176,22 +176,28 @@ class Skill(_message.Message):
     TASK_FIELD_NUMBER: _builtins.int
     SHIFT_FIELD_NUMBER: _builtins.int
     TAUGHT_FIELD_NUMBER: _builtins.int
+    CHECKED_FIELD_NUMBER: _builtins.int
     task: _builtins.str
     """The kind of output that it was fitted to. Empty if not known."""
     shift: _builtins.float
     """Added to its cosines, so that one threshold serves all of a version's skills. From -2 to 0."""
     taught: _builtins.bool
     """Its entries were taught one by one. Each answers alone, within its own reach, and ahead of any other skill."""
+    checked: _builtins.bool
+    """Its entries are the wordings of fixes, which no lookup returns. A host downloads them, and applies one only after
+    checking it against the question's text. Only for a taught skill of a version with an encoder.
+    """
     def __init__(
         self,
         *,
         task: _builtins.str = ...,
         shift: _builtins.float = ...,
         taught: _builtins.bool = ...,
+        checked: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["shift", b"shift", "task", b"task", "taught", b"taught"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checked", b"checked", "shift", b"shift", "task", b"task", "taught", b"taught"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -396,7 +402,7 @@ Global___Manifest: _TypeAlias = Manifest  # noqa: Y015
 
 @_typing.final
 class Evidence(_message.Message):
-    """Where an entry came from. Any field may be empty; retrieval reads none of them. 1 MiB in all at most."""
+    """Where an entry came from. Any field may be empty; the service's lookups read none. 1 MiB in all at most."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -408,6 +414,7 @@ class Evidence(_message.Message):
     CONTINUATION_FIELD_NUMBER: _builtins.int
     ANSWER_FIELD_NUMBER: _builtins.int
     CONVERSATION_FIELD_NUMBER: _builtins.int
+    FIX_FIELD_NUMBER: _builtins.int
     problem: _builtins.str
     """The problem's text."""
     prefix: _builtins.str
@@ -426,6 +433,10 @@ class Evidence(_message.Message):
     """The problem's chat messages and tools, as a JSON object; `problem` is then its newest turn. Empty: `problem` is
     all that was asked.
     """
+    fix: _builtins.str
+    """For a wording of a checked fix: its id, the questions that it must not answer and its last edit, as a JSON object
+    that docs/formats.md describes. Empty for any other entry.
+    """
     def __init__(
         self,
         *,
@@ -437,10 +448,11 @@ class Evidence(_message.Message):
         continuation: _builtins.str = ...,
         answer: _builtins.str = ...,
         conversation: _builtins.str = ...,
+        fix: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "bad_step", b"bad_step", "continuation", b"continuation", "conversation", b"conversation", "corrected_step", b"corrected_step", "guidance", b"guidance", "prefix", b"prefix", "problem", b"problem"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "bad_step", b"bad_step", "continuation", b"continuation", "conversation", b"conversation", "corrected_step", b"corrected_step", "fix", b"fix", "guidance", b"guidance", "prefix", b"prefix", "problem", b"problem"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -744,6 +756,7 @@ class UploadRequest(_message.Message):
     ENCODER_HEADER_FIELD_NUMBER: _builtins.int
     KEPT_ENTRIES_FIELD_NUMBER: _builtins.int
     KEPT_PIECE_FIELD_NUMBER: _builtins.int
+    FIXES_HEADER_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def header(self) -> Global___UploadHeader:
         """First, and only once."""
@@ -778,6 +791,10 @@ class UploadRequest(_message.Message):
     def kept_piece(self) -> Global___KeptPiece:
         """The next piece of an attachment, which the base has too."""
 
+    @_builtins.property
+    def fixes_header(self) -> Global___UploadHeader:
+        """In place of the other headers, for a version with checked fixes: a service that knows of none must refuse it."""
+
     def __init__(
         self,
         *,
@@ -789,12 +806,13 @@ class UploadRequest(_message.Message):
         encoder_header: Global___UploadHeader | None = ...,
         kept_entries: Global___KeptEntries | None = ...,
         kept_piece: Global___KeptPiece | None = ...,
+        fixes_header: Global___UploadHeader | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "header", b"header", "kept_entries", b"kept_entries", "kept_piece", b"kept_piece", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "fixes_header", b"fixes_header", "header", b"header", "kept_entries", b"kept_entries", "kept_piece", b"kept_piece", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "header", b"header", "kept_entries", b"kept_entries", "kept_piece", b"kept_piece", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attachment", b"attachment", "commit", b"commit", "encoder_header", b"encoder_header", "entries", b"entries", "fixes_header", b"fixes_header", "header", b"header", "kept_entries", b"kept_entries", "kept_piece", b"kept_piece", "part", b"part", "skills_header", b"skills_header"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "entries", "attachment", "commit", "skills_header", "encoder_header", "kept_entries", "kept_piece"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "entries", "attachment", "commit", "skills_header", "encoder_header", "kept_entries", "kept_piece", "fixes_header"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 

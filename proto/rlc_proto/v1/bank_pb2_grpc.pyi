@@ -16,9 +16,9 @@ Errors common to all calls:
   RESOURCE_EXHAUSTED  too many open streams or uploads, or a full disk
   UNAVAILABLE         Qdrant can't be reached, or the service is shutting down
 
-A version with an encoder has format 3, one with only skills has format 2, and any other has format 1. A request
-for a version's manifest, content or lookups says in `format` the newest that its caller can apply:
-FAILED_PRECONDITION if the version's is newer.
+A version with checked fixes has format 4, any other with an encoder has format 3, one with only skills has
+format 2, and any other has format 1. A request for a version's manifest, content or lookups says in `format` the
+newest that its caller can apply: FAILED_PRECONDITION if the version's is newer.
 """
 
 from collections import abc as _abc
