@@ -7,8 +7,10 @@ from rlc_client.banks.bank import Bank, LocalBank
 from rlc_client.banks.client import BankClient
 from rlc_client.method.conversation import Conversation
 from rlc_proto import old_names
+from rlc_proto.answers import RecordedAnswer
 from rlc_proto.errors import (
     AccessDenied,
+    AnswerNotFound,
     BankNotFound,
     Conflict,
     DamagedBank,
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AccessDenied",
+    "AnswerNotFound",
     "Bank",
     "BankClient",
     "BankNotFound",
@@ -40,6 +43,7 @@ __all__ = [
     "LocalBank",
     "MissingExtra",
     "ModelMismatch",
+    "RecordedAnswer",
     "RlcError",
     "ServiceUnavailable",
 ]

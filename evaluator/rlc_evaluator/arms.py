@@ -2,7 +2,7 @@
 
 import dataclasses
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from rlc_client.method.tool_calls import read_reply
 from rlc_evaluator.problems import Problem, problem_in
 from rlc_evaluator.runs import Arm, ArmAnswer, after_examples, corrector_arm
 from rlc_evaluator.tasks import Task
-from rlc_proto.contents import Contents
+from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Evidence, Settings
 from rlc_proto.retrieval import ALWAYS, Correction, Lookup
@@ -166,6 +166,13 @@ class _Scrambled(Bank):
     def lookup(self, queries: ArrayLike, settings: Settings, numbers: Sequence[int] = ()) -> list[Lookup]:
         found = self._bank.lookup(queries, settings, numbers) if numbers else self._bank.lookup(queries, settings)
         return [Lookup(each.best_similarity, each.correction and _scramble(each.correction)) for each in found]
+
+    def entries_of(self, skills: Collection[int]) -> tuple[list[int], Entries]:
+        numbers, entries = self._bank.entries_of(skills)
+        rows = zip(entries.process, entries.result, numbers, strict=True)
+        found = [_scramble(Correction(process, result, (number,), ())) for process, result, number in rows]
+        process, result = np.array([each.process for each in found]), np.array([each.result for each in found])
+        return numbers, dataclasses.replace(entries, process=process, result=result) if found else entries
 
     def evidence(self, ids: Sequence[int] | None = None) -> list[Evidence]:
         return self._bank.evidence(ids)

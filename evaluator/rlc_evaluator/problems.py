@@ -160,6 +160,10 @@ def problems_in(rows: Sequence[Row], layout: Layout) -> list[Problem]:
 
 
 def shaped_problems(shaped: Shaped) -> list[Problem]:
+    return [problem for problem, _ in problems_with_rows(shaped)]
+
+
+def problems_with_rows(shaped: Shaped) -> list[tuple[Problem, Row]]:
     rows, layout = shaped.rows, shaped.layout
     rows = _answered(rows, layout) if layout.unanswered == "skip" else rows
     rows = _usable(rows, layout) if layout.skip_bad_rows else rows
@@ -174,10 +178,10 @@ def shaped_problems(shaped: Shaped) -> list[Problem]:
         for name in ("choices", "options"):
             if rows and any(rows[0].values(name)):
                 _log.warning("warning: %s: --choices-field %s would put its options to the model", rows[0].place, name)
-        return problems
+        return list(zip(problems, rows, strict=True))
     return [
-        replace(problem.asking(with_options(problem.question, own[0])), answer=own[1])
-        for problem, own in zip(problems, options, strict=True)
+        (replace(problem.asking(with_options(problem.question, own[0])), answer=own[1]), row)
+        for problem, row, own in zip(problems, rows, options, strict=True)
         if own
     ]
 

@@ -73,7 +73,7 @@ def tell_assumed(shaped: Shaped, source: str) -> None:
     layout, rows = shaped.layout, shaped.rows
     names = field_names(layout)
     read = [*shaped.used, *(shaped.first(group) or "" for group in names.values()), *shaped.known, *_PASSED_OVER]
-    read += (layout.choices_field or "").split(",")
+    read += [*(layout.choices_field or "").split(","), *layout.own_fields]
     if not layout.answer_field and not shaped.first([*ANSWER, *SOLUTION]):
         read.append(shaped.first(WANTED) or "")
     known = {plain_name(name.partition(".")[0]) for name in read} | set(map(plain_name, read))
@@ -178,6 +178,7 @@ def _assume_fields(shaped: Shaped) -> None:
             *shaped.used,
             *shaped.known,
             *_PASSED_OVER,
+            *layout.own_fields,
             *(layout.choices_field or "").split(","),
         )
         if name

@@ -17,8 +17,8 @@ from typing import Any
 
 from rlc_evaluator.benchmarks import BENCHMARKS, STRONG, USUAL, WEAK, Benchmark, find_benchmark
 from rlc_evaluator.fields import field_names, wanted_fields
-from rlc_evaluator.problems import Problem, layout_for, shaped_problems
-from rlc_evaluator.rows import Layout, Table, read_table
+from rlc_evaluator.problems import Problem, layout_for, problems_with_rows
+from rlc_evaluator.rows import Layout, Row, Table, read_table
 from rlc_evaluator.rows.hub import hub_table
 from rlc_evaluator.rows.row import plain_name
 from rlc_evaluator.shapes import Shaped, shape, tell_assumed
@@ -39,6 +39,7 @@ class ProblemSet:
 
     `instruction` and `strengths` (process, result) are a benchmark's; with several sources, those that all share.
     The system turn that all of a file's rows have is an instruction too, and each problem keeps it as its own.
+    `rows` has each problem's row, if the layout names fields that the caller reads itself.
     """
 
     name: str
@@ -46,6 +47,7 @@ class ProblemSet:
     instruction: str | None = None
     strengths: tuple[float, float] | None = None
     readings: tuple[str, ...] = ()
+    rows: tuple[Row, ...] = ()
 
     def overrides(self, bank: Manifest | None, **given: float | str | None) -> dict[str, Any]:
         """A Corrector's keywords for these problems: what is `given`, and the benchmark's where that is None.
@@ -102,6 +104,7 @@ def load_problems(
         instructions.pop() if len(instructions) == 1 else None,
         strengths.pop() if len(strengths) == 1 else None,
         tuple(reading for part in parts for reading in part.readings),
+        tuple(row for part in parts for row in part.rows)[:limit],
     )
 
 
@@ -111,7 +114,8 @@ def _load(source: str, layout: Layout, training: bool) -> ProblemSet:
         start, stop = (int(bound) if bound else None for bound in ranged.groups()[1:])
         if not (problems := whole.problems[start:stop]):
             raise InvalidInput(f"{source} is empty: {whole.name} has {len(whole.problems)} problems")
-        return dataclasses.replace(whole, name=whole.name + source[ranged.end(1) :], problems=problems)
+        name = whole.name + source[ranged.end(1) :]
+        return dataclasses.replace(whole, name=name, problems=problems, rows=whole.rows[start:stop])
 
     named, _, copy = source.partition("=")
     benchmark = None if _is_file(source) else find_benchmark(named.partition(":")[0])
@@ -122,14 +126,15 @@ def _load(source: str, layout: Layout, training: bool) -> ProblemSet:
     else:
         name, table = _data_set_table(source, training)
     shaped = shape(benchmark.mend(table.rows) if benchmark else table.rows, layout)
-    if not (problems := shaped_problems(shaped)):
+    if not (pairs := problems_with_rows(shaped)):
         raise InvalidInput(f"{source} has no rows")
+    problems, rows = [problem for problem, _ in pairs], tuple(row for _, row in pairs if layout.own_fields)
     count = f"{len(problems)} problem{'s' * (len(problems) > 1)}"
     reading = f"{name}: {count}; {', '.join(table.form)}; {_fields_used(shaped)}"
     if benchmark:
-        return ProblemSet(name, problems, benchmark.instruction, benchmark.strengths, (reading,))
+        return ProblemSet(name, problems, benchmark.instruction, benchmark.strengths, (reading,), rows)
     tell_assumed(shaped, name)
-    return ProblemSet(name, problems, shaped.system_prompt, readings=(reading,))
+    return ProblemSet(name, problems, shaped.system_prompt, readings=(reading,), rows=rows)
 
 
 def _benchmark_table(benchmark: Benchmark, split: str, copy: str, layout: Layout, training: bool) -> tuple[str, Table]:

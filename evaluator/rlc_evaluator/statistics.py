@@ -8,6 +8,7 @@ from scipy.stats import binomtest
 
 LEVEL = 0.05
 _Z = 1.959964
+_Z_OF_POWER = 0.841621
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,12 @@ def paired_interval(rescued: int, destroyed: int, total: int) -> tuple[float, fl
     up, down, n = rescued + 0.5, destroyed + 0.5, total + 2
     centre, spread = (up - down) / n, _Z * math.sqrt(up + down - (up - down) ** 2 / n) / n
     return max(-1.0, centre - spread), min(1.0, centre + spread)
+
+
+def detectable(paired: Paired, total: int) -> float:
+    """The least true difference that a test of this size would find four times in five, as a fraction."""
+    differing = (paired.rescued + paired.destroyed + 1) / (total + 2)
+    return min(1.0, (_Z + _Z_OF_POWER) * math.sqrt(differing / total))
 
 
 def verdict(subject: str, paired: Paired) -> str:

@@ -11,12 +11,13 @@ import pytest
 from safetensors.numpy import save
 
 from rlc_client import Corrector, InvalidInput, LocalBank, ModelMismatch, Sampling, ServiceUnavailable
+from rlc_client.encoders import encode
 from rlc_client.method import routers
 from rlc_client.method.decoder import Decoder, Job
 from rlc_client.method.reply_format import ReplyFormat
 from rlc_proto.manifest import Probe
-from tests.engines.support import BUDGET, QUESTIONS, as_steps, only_on, skilled, stepwise
-from tests.support.banks import with_taught
+from tests.engines.support import BUDGET, QUESTIONS, as_steps, encoded, only_on, skilled, stepwise
+from tests.support.banks import as_checked, with_taught
 from tests.support.commands import eventually
 
 BANK = stepwise()
@@ -177,6 +178,15 @@ def test_a_taught_fix_answers_its_own_question_alone(pair, publish):
     contents.entries.keys[-1] = Decoder(*pair).first_queries(QUESTIONS[:1], "Be brief.", 2, True)[0]
     fixed, other = Corrector(*pair, publish(contents), strict=True).solve([QUESTIONS[0], "What is 2 + 6?"], 4)
     assert fixed.steps[0].ids == (len(contents.entries) - 1,) != other.steps[0].ids
+
+
+def test_a_checked_fix_gives_the_tokens_of_the_same_entry_unchecked(pair, publish):
+    contents = with_taught(encoded(), [asked := "What is the code of door 12?"])
+    contents.entries.keys[-1] = encode(contents.manifest.encoder, [asked])[0]
+    questions = [asked, f"Hi! {asked}", asked.replace("door", "safe")]
+    expected = Corrector(*pair, publish(contents), strict=True).solve(questions[:1], 4)
+    answers = Corrector(*pair, publish(as_checked(contents)), strict=True).solve(questions, 4)
+    assert tokens(answers[:1]) == tokens(expected) and [each.fixes for each in answers] == [("f0",), ("f0",), ()]
 
 
 def test_a_linear_router_decides_for_each_problem(pair, publish, answers, plain):

@@ -15,7 +15,7 @@ from rlc_client import BankClient
 from rlc_client.encoders import encode
 from rlc_proto.manifest import Probe
 from tests.engines.support import BUDGET, CHUNK, QUESTIONS, only_on, skilled, stepwise
-from tests.support.banks import encoded_bank, turn_bank, with_taught
+from tests.support.banks import as_checked, encoded_bank, turn_bank, with_taught
 from tests.support.commands import ROOT, as_json, eventually, freeze, run, server_process
 from tests.support.vllm_server import fetch, metric, vllm_serve
 
@@ -52,9 +52,12 @@ VERSIONS = {"1": version(0), "2": version(1), "3": version(2, layer=3), "plain":
 
 @pytest.fixture(scope="module")
 def banks(tmp_path_factory):
-    """A service in a process of its own, with the bank `math`, whose tag `prod` is on version 1."""
+    """A service in a process of its own, with the bank `math`, whose tag `prod` is on version 1.
+
+    The fix of version 2 is a checked one.
+    """
     with server_process("--data", tmp_path_factory.mktemp("banks")) as (process, target), BankClient(target) as service:
-        published = [service.publish(VERSIONS[number], "math") for number in "12"]
+        published = [service.publish(each, "math") for each in (VERSIONS["1"], as_checked(VERSIONS["2"]))]
         service.set_tag(published[0].address, "prod")
         yield SimpleNamespace(process=process, target=target, service=service)
 

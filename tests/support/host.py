@@ -12,10 +12,19 @@ from rlc_client.host.server import Server
 
 
 @contextmanager
-def hosted(corrector, max_new_tokens=24, max_requests=8, max_prompt_tokens=200, recorder=None, source=None, cors=()):
+def hosted(
+    corrector,
+    max_new_tokens=24,
+    max_requests=8,
+    max_prompt_tokens=200,
+    recorder=None,
+    source=None,
+    cors=(),
+    sender=None,
+):
     """Yields (client, engine)."""
     with (
-        closing(Loop(corrector, max_prompt_tokens, recorder, source)) as engine,
+        closing(Loop(corrector, max_prompt_tokens, recorder, source, sender)) as engine,
         socket.create_server(("127.0.0.1", 0)) as listener,
     ):
         server = Server(create_app(engine, Policy(["org/tiny"], max_new_tokens, max_requests, "key", cors)), 5)

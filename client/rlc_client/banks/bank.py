@@ -1,17 +1,24 @@
 """One version of a bank, ready to be queried: in a service, or in this process's memory."""
 
+import copy
+import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rlc_client.banks.connection import Connection
+from rlc_client.banks.differences import fetch_entries, fetch_outline
 from rlc_client.banks.replicas import Replicas
 from rlc_client.encoders import encode
 from rlc_proto import wire
-from rlc_proto.contents import Audit, Contents, Part
+from rlc_proto.contents import Audit, Contents, Entries, Part
+from rlc_proto.differences import DigestIndex
 from rlc_proto.errors import InvalidInput
 from rlc_proto.limits import MAX_QUERY_BYTES, MAX_QUERY_ROWS
 from rlc_proto.manifest import FORMAT, Evidence, Manifest, Settings
@@ -19,6 +26,9 @@ from rlc_proto.numbers import numbers_digest
 from rlc_proto.retrieval import Correction, Lookup, check_numbers, check_queries, index_of
 from rlc_proto.v1 import bank_pb2 as pb
 from rlc_proto.vectors import Floats, pack
+
+if TYPE_CHECKING:
+    from rlc_client.fixes.index import FixIndex
 
 
 class Bank(ABC):
@@ -40,10 +50,29 @@ class Bank(ABC):
     ) -> list[Correction | None]:
         """For each row of `queries` [n, width], its correction or None. Settings left out are the version's.
 
-        A taught fix answers only if the text of the `questions` is given, since it is tied to their numbers.
+        A taught fix answers only if the text of the `questions` is given, since it is checked against that.
         """
         settings = self.manifest.settings.override(top_k=top_k, threshold=threshold, temperature=temperature)
-        return [lookup.correction for lookup in self.ask(queries, settings, questions)]
+        found = [lookup.correction for lookup in self.ask(queries, settings, questions)]
+        if questions and settings.threshold <= 1 and (fixes := self.fixes):
+            return [fixes.match(text).correction or each for text, each in zip(questions, found, strict=True)]
+        return found
+
+    @cached_property
+    def fixes(self) -> "FixIndex | None":
+        """Its checked fixes, if it has any. They are fetched once, and then matched in this process."""
+        if not self.manifest.checked:
+            return None
+        from rlc_client.fixes.index import FixIndex
+
+        numbers, entries = self.entries_of([n for n, skill in enumerate(self.manifest.skills) if skill.checked])
+        return FixIndex(self.manifest, entries, numbers)
+
+    def entries_of(self, skills: Collection[int]) -> tuple[list[int], Entries]:
+        """The numbers of these skills' entries, and the entries."""
+        entries = self.download().entries
+        numbers = np.flatnonzero(np.isin(entries.skills, list(skills))).tolist()
+        return numbers, entries.take(numbers)
 
     def encode(self, texts: Sequence[str]) -> Floats:
         """The queries [texts, key width] of these messages, for a version whose keys come from an encoder."""
@@ -115,6 +144,8 @@ class RemoteBank(Bank):
         self._replicas = replicas
         self._follows = follows
         self._deadline = deadline
+        self._fetched: tuple[list[bytes], list[Entries]] = [], []
+        """What `entries_of` gave last, with the digests. The next version of a followed tag starts with them."""
 
     def lookup(self, queries: ArrayLike, settings: Settings, numbers: Sequence[int] = ()) -> list[Lookup]:
         matrix, width = check_queries(queries, self.manifest), self.manifest.width
@@ -157,16 +188,34 @@ class RemoteBank(Bank):
         with streaming(self._replicas.pick(), self.address) as (manifest, parts):
             return Contents.collect(manifest, parts)
 
+    def entries_of(self, skills: Collection[int]) -> tuple[list[int], Entries]:
+        manifest, connection, (known, blocks) = self.manifest, self._replicas.pick(), self._fetched
+        if not (outline := fetch_outline(connection, [self.address], manifest)):
+            return super().entries_of(skills)
+        numbers = np.flatnonzero(np.isin(outline.skills, list(skills)))
+        rows = DigestIndex(known).find(digests := [outline.digests[number] for number in numbers.tolist()])
+        fetched = fetch_entries(connection, manifest, numbers[rows < 0].tolist())
+        rows[rows < 0] = len(known) + np.arange((rows < 0).sum())
+        both = Entries.join([*blocks, *fetched], manifest.width, manifest.key_width)
+        entries = dataclasses.replace(both.take(rows), skills=outline.skills[numbers])
+        self._fetched = digests, [entries]
+        return numbers.tolist(), entries
+
     def current(self) -> Bank:
         if self._follows is None:
             return self
         manifest = resolve(self._replicas, self._follows, self._deadline)
         if (manifest.address, manifest.content_hash) == (self.address, self.manifest.content_hash):
             return self
-        return RemoteBank(self._replicas, manifest, self._follows, self._deadline)
+        newer = RemoteBank(self._replicas, manifest, self._follows, self._deadline)
+        if (manifest.width, manifest.key_width) == (self.manifest.width, self.manifest.key_width):
+            newer._fetched = self._fetched
+        return newer
 
     def within(self, seconds: float) -> Bank:
-        return RemoteBank(self._replicas, self.manifest, self._follows, seconds)
+        hurried = copy.copy(self)
+        hurried._deadline = seconds
+        return hurried
 
 
 def resolve(replicas: Replicas, address: str, deadline: float = math.inf) -> Manifest:

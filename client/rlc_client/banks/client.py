@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
+from rlc_client.banks.answers import Answers
 from rlc_client.banks.bank import Bank, RemoteBank, resolve, streaming
 from rlc_client.banks.connection import Connection
 from rlc_client.banks.differences import Remainder, fetch_evidence_of, fetch_outline
@@ -133,6 +134,11 @@ class BankClient:
         return [*islice(list_versions(self._replicas, model, name, after, limit), limit)]
 
     @property
+    def answers(self) -> Answers:
+        """The answers that hosts have recorded, and the feedback on them."""
+        return Answers(self._replicas)
+
+    @property
     def maintenance(self) -> Maintenance:
         """Pruning, and checking or repairing the logs of banks."""
         return Maintenance(self._replicas)
@@ -187,6 +193,7 @@ class BankClient:
             if "must begin with a header" in str(error):  # all that a service from before skills can say
                 wanted = "hold a version with skills" if manifest.skills else "publish on a condition"
                 wanted = "hold a version with an encoder (format 3)" if manifest.encoder else wanted
+                wanted = "hold a version with checked fixes (format 4)" if manifest.checked else wanted
                 raise InvalidInput(f"the bank service is too old to {wanted}; upgrade it") from None
             raise
         if stored.template_args != manifest.template_args:

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from rlc_client.banks.bank import Bank
 from rlc_client.banks.client import BankClient
 from rlc_proto.contents import Entries, Part, Piece, pieces
 from rlc_proto.errors import InvalidInput
+from rlc_proto.fixes import Fix, FixChange, changes_between, fixes_in, record_of, subject_of
 from rlc_proto.manifest import Manifest
 from rlc_proto.merging import rescaling, unite_skills
 from rlc_proto.skills import skill_files
@@ -45,7 +47,8 @@ def merge(service: BankClient, addresses: Sequence[str], name: str, *, tags: Seq
     """Publishes every distinct entry of these versions under the first one's settings, centre and prompt.
 
     The others' values are scaled so that they act as strongly as they did. Each skill stays whole, with its own
-    metric, terms and threshold. Routers are left behind: each was trained on its own bank's outcomes.
+    metric, terms and threshold. Routers are left behind: each was trained on its own bank's outcomes. Of checked
+    fixes with one id or one wording, the earlier version's stays.
     """
     manifests = [service.manifest(address) for address in addresses]
     first = manifests[0]
@@ -68,7 +71,7 @@ def merge(service: BankClient, addresses: Sequence[str], name: str, *, tags: Seq
                 f"can't merge {first.address} (width {first.width}) and {other.address} (width {other.width}): "
                 "they must have one model, layer and width"
             )
-        if other.format != first.format:
+        if bool(other.skills) != bool(first.skills) and not first.encoder:
             stepwise, skilled = sorted((first, other), key=lambda each: each.format)
             raise InvalidInput(
                 f"can't merge {skilled.address}, which has skills, and {stepwise.address}, which has keys of another "
@@ -79,12 +82,13 @@ def merge(service: BankClient, addresses: Sequence[str], name: str, *, tags: Seq
 
     def fresh_entries() -> Iterator[Entries]:
         seen: set[tuple[bytes, bytes]] = set()
+        owners: dict[str, int] = {}
         for version, manifest in enumerate(manifests):
             for block in _blocks(service, manifest):
                 moved = union.entries(version, block) if union else _rescaled(block, manifest, first)
                 fresh = []
                 for row, digests in enumerate(_digests(moved)):
-                    if digests not in seen:
+                    if digests not in seen and _is_first_fix(moved, row, version, owners):
                         seen.add(digests)
                         fresh.append(row)
                 yield moved.take(fresh)
@@ -105,6 +109,28 @@ def merge(service: BankClient, addresses: Sequence[str], name: str, *, tags: Seq
         **union.fields if union else {},
     )
     return service.upload(merged, parts, tags=tags)
+
+
+def _is_first_fix(block: Entries, row: int, version: int, owners: dict[str, int]) -> bool:
+    """False for a checked wording whose fix or question an earlier version has. `owners` notes who has which."""
+    if not (item := block.evidence[row]).fix:
+        return True
+    digest = int(block.guards["numbers"][row])
+    names = f"id {record_of(item).id}", f"wording {subject_of(item, digest) or digest}"
+    return all(owners.setdefault(name, version) == version for name in names)
+
+
+def fixes_of(bank: Bank) -> list[Fix]:
+    """Only its taught entries are fetched."""
+    if not (taught := [number for number, skill in enumerate(bank.manifest.skills) if skill.taught]):
+        return []
+    numbers, entries = bank.entries_of(taught)
+    return fixes_in(bank.manifest, entries, numbers)
+
+
+def diff_fixes(service: BankClient, old: str, new: str) -> list[FixChange]:
+    """The fixes that were added, removed or edited between two versions."""
+    return changes_between(fixes_of(service.open(old)), fixes_of(service.open(new)))
 
 
 def _survey(service: BankClient, manifest: Manifest) -> tuple[Counter[tuple[bytes, bytes]], dict[str, Any]]:

@@ -8,9 +8,10 @@ import numpy as np
 
 from rlc_client.banks.connection import Connection
 from rlc_proto import wire
+from rlc_proto.contents import Entries
 from rlc_proto.differences import Change, KeptPiece, Outline, split_digests
 from rlc_proto.errors import InvalidInput
-from rlc_proto.manifest import Evidence, Manifest
+from rlc_proto.manifest import FORMAT, Evidence, Manifest
 from rlc_proto.skills import metric_name, terms_name, travel_order
 from rlc_proto.v1 import bank_pb2 as pb
 
@@ -33,6 +34,16 @@ def _outline(responses: Sequence[pb.GetOutlineResponse]) -> Outline:
     skills = np.concatenate([np.array(each.skills, np.uint32) for each in responses])
     files = {name: split_digests(data) for name, data in first.attachments.items()}
     return Outline(first.address, first.content_hash, digests, skills, files)
+
+
+def fetch_entries(connection: Connection, manifest: Manifest, ids: list[int]) -> list[Entries]:
+    if not ids:
+        return []
+    request = pb.DownloadRequest(address=manifest.address, format=FORMAT, ids=ids)
+    with connection.translating():
+        _, *responses = connection.stub.Download(request, metadata=connection.metadata)
+    parts = (wire.part_from_message(each, manifest.width, manifest.key_width) for each in responses)
+    return [part for part in parts if isinstance(part, Entries)]
 
 
 def fetch_evidence_of(connection: Connection, address: str, questions: Sequence[str]) -> dict[int, Evidence]:

@@ -10,14 +10,11 @@ import numpy as np
 
 from rlc_client.banks.bank import RemoteBank
 from rlc_client.banks.connection import Connection
-from rlc_client.banks.differences import fetch_outline
-from rlc_proto import wire
+from rlc_client.banks.differences import fetch_entries, fetch_outline
 from rlc_proto.bankfile import read_bank_file, write_bank_file
 from rlc_proto.contents import Audit, Contents, Entries, pieces
 from rlc_proto.differences import DigestIndex, entry_digests, piece_digest
 from rlc_proto.errors import DamagedBank, InvalidInput, RlcError
-from rlc_proto.manifest import FORMAT, Manifest
-from rlc_proto.v1 import bank_pb2 as pb
 
 _WORTH_A_COPY_BYTES = 4 << 20
 
@@ -64,7 +61,7 @@ def _brought_up_to_date(copy: Contents, connection: Connection, bank: RemoteBank
     if 2 * len(missing) > len(rows):
         return None
     rows[missing] = len(copy.entries) + np.arange(len(missing))
-    both = Entries.join([copy.entries, *_fetch(connection, manifest, missing.tolist())], manifest.width)
+    both = Entries.join([copy.entries, *fetch_entries(connection, manifest, missing.tolist())], manifest.width)
     known = {tuple(piece_digest(piece.data) for piece in pieces("", data)): data for data in copy.attachments.values()}
     files = {name: known.get(tuple(digests)) or bank.attachment(name) for name, digests in outline.files.items()}
     contents, audit = (
@@ -75,13 +72,3 @@ def _brought_up_to_date(copy: Contents, connection: Connection, bank: RemoteBank
         audit.add(part)
     audit.finish()
     return contents
-
-
-def _fetch(connection: Connection, manifest: Manifest, ids: list[int]) -> list[Entries]:
-    if not ids:
-        return []
-    request = pb.DownloadRequest(address=manifest.address, format=FORMAT, ids=ids)
-    with connection.translating():
-        _, *responses = connection.stub.Download(request, metadata=connection.metadata)
-    parts = (wire.part_from_message(each, manifest.width, manifest.key_width) for each in responses)
-    return [part for part in parts if isinstance(part, Entries)]

@@ -33,7 +33,9 @@ def send(connection: Connection, header: pb.UploadHeader, parts: Iterable[Change
     failures: list[Exception] = []
 
     def requests() -> Iterator[pb.UploadRequest]:
-        if header.manifest.HasField("encoder"):
+        if any(skill.checked for skill in header.manifest.skills):
+            yield pb.UploadRequest(fixes_header=header)
+        elif header.manifest.HasField("encoder"):
             yield pb.UploadRequest(encoder_header=header)
         elif header.manifest.skills or header.expect:
             yield pb.UploadRequest(skills_header=header)

@@ -2,11 +2,14 @@
 
 import json
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from safetensors.numpy import load_file
 from threadpoolctl import ThreadpoolController
 from tokenizers import Tokenizer
@@ -26,6 +29,14 @@ _TOKENS_A_CALL = 512
 
 _blas = cache(ThreadpoolController)
 _blas_lock = threading.Lock()
+
+
+class Encoded(NamedTuple):
+    """A text's unit `vector`, and the `states` [tokens, width] of the tokens that end on the characters `places`."""
+
+    vector: Floats
+    states: Floats
+    places: NDArray[np.intp]
 
 
 class SentenceEncoder:
@@ -55,28 +66,45 @@ class SentenceEncoder:
         """[texts, width]. A long text is read in windows from its start to its end, and their vectors are averaged."""
         if isinstance(texts, str):
             raise InvalidInput("texts must be a list; for one text, pass [text]")
-        vectors = np.zeros((len(texts), self.record.width), np.float32)
-        for call in _in_calls([(row, window) for row, text in enumerate(texts) for window in self._windows(text)]):
+        return np.array([each.vector for each in self.read(texts)], np.float32).reshape(len(texts), self.record.width)
+
+    def read(self, texts: Iterable[str]) -> Iterator[Encoded]:
+        """As `encode`, and with the state of each token that was read."""
+        windows = [(row, *window) for row, text in enumerate(texts) for window in self._windows(text)]
+        for _, own in groupby(
+            zip(windows, self._states([ids for _, ids, _ in windows]), strict=True), lambda p: p[0][0]
+        ):
+            places, outputs = zip(*((window[2], states) for window, states in own), strict=True)
+            vector = _unit(np.sum([_unit(states[self._pooled].mean(axis=0)) for states in outputs], axis=0))
+            inner = np.concatenate([states[1:-1] for states in outputs])
+            yield Encoded(vector, inner, np.concatenate(places).astype(np.intp))
+
+    def is_word(self, word: str) -> bool:
+        """Whether it is one token, as common words are."""
+        return len(self.tokenizer.encode(word, add_special_tokens=False).ids) == 1
+
+    def _states(self, windows: Sequence[list[int]]) -> Iterator[Floats]:
+        for call in _in_calls(windows):
             # On one thread: BLAS's idle threads spin, and would take cores from the model that runs next.
             with _blas_lock, _blas().limit(limits=1, user_api="blas"):
-                outputs = self._bert.states([window for _, window in call])
-            for (row, _), states in zip(call, outputs, strict=True):
-                vectors[row] += _unit(states[self._pooled].mean(axis=0))
-        return _unit(vectors)
+                outputs = self._bert.states(call)
+            yield from outputs
 
-    def _windows(self, text: str) -> list[list[int]]:
-        """Of equal length. Of a very long text, they are spread evenly, with gaps between them."""
-        ids = self.tokenizer.encode(text.encode(errors="replace").decode(), add_special_tokens=False).ids
+    def _windows(self, text: str) -> list[tuple[list[int], list[int]]]:
+        """(ids, where in the text each ends), of equal length. Those of a very long text have gaps between them."""
+        tokens = self.tokenizer.encode(text.encode(errors="replace").decode(), add_special_tokens=False)
+        ids, places = tokens.ids, [end - 1 for _, end in tokens.offsets]
         most = min(WINDOW, self._bert.most_tokens) - 2
         count = max(1, -(-len(ids) // most))
         length = -(-len(ids) // count)
         starts = np.linspace(0, len(ids) - length, min(count, MOST_WINDOWS)).astype(int)
-        return [[self._opening, *ids[start : start + length], self._closing] for start in starts]
+        parts = (slice(start, start + length) for start in starts)
+        return [([self._opening, *ids[part], self._closing], places[part]) for part in parts]
 
 
-def _in_calls(windows: Sequence[tuple[int, list[int]]]) -> Iterator[Sequence[tuple[int, list[int]]]]:
+def _in_calls(windows: Sequence[list[int]]) -> Iterator[Sequence[list[int]]]:
     start = tokens = 0
-    for end, (_, window) in enumerate(windows, 1):
+    for end, window in enumerate(windows, 1):
         if (tokens := tokens + len(window)) >= _TOKENS_A_CALL or end == len(windows):
             yield windows[start:end]
             start, tokens = end, 0

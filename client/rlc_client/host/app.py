@@ -23,11 +23,13 @@ from starlette.types import Receive, Scope, Send
 
 from rlc_client.host import protocol
 from rlc_client.host.errors import Refusal, refusal_of
+from rlc_client.host.feedback import Feedback
 from rlc_client.host.loop import Loop
 from rlc_client.host.orders import Done, Event, Order, Progress
-from rlc_client.host.replies import Json
+from rlc_client.host.replies import BaseReply, Json
 from rlc_client.host.responses import ResponsesRequest
-from rlc_proto.errors import InvalidInput
+from rlc_proto.answers import choice_id
+from rlc_proto.errors import InvalidInput, RlcError
 
 PLAIN_SUFFIX = ":plain"
 MAX_BODY_BYTES = 1 << 20
@@ -61,6 +63,7 @@ def create_app(engine: Loop, policy: Policy) -> Starlette:
         Route("/health", api.health),
         Route("/v1/models", api.models),
         Route("/v1/models/{name:path}", api.model),
+        Route("/v1/feedback", api.feedback, methods=["POST"]),
         *(Route(path, api, methods=["POST"]) for path in _ENDPOINTS),
     ]
     allowed: dict[str, Any] = {"allow_methods": ["GET", "POST"], "allow_headers": ["*"], "allow_private_network": True}
@@ -93,7 +96,22 @@ class _Api:
             health |= {"hit_rate": hits.rate, "answers": hits.answers}
         if hits or loop.bank_unavailable:
             health["uncorrected_answers"] = loop.uncorrected_answers
+        if loop.sender:
+            health |= {"recorded_answers": loop.sender.sent, "dropped_answers": loop.sender.dropped}
         return JSONResponse(health)
+
+    async def feedback(self, request: Request) -> Response:
+        self._check_key(request)
+        if not self._loop.sender:
+            raise Refusal(404, "this host takes no feedback; start it with --record-answers", "not_recording")
+        try:
+            given = Feedback.parse(await _body(request))
+            await asyncio.wrap_future(self._loop.sender.feedback(**given.model_dump()))
+        except ClientDisconnect:
+            return Response(status_code=400)
+        except RlcError as error:
+            raise refusal_of(error) from None
+        return _json({"object": "feedback", **given.model_dump(exclude_unset=True)})
 
     async def models(self, request: Request) -> Response:
         self._check_key(request)
@@ -118,14 +136,15 @@ class _Api:
             asked = kind.parse(await _body(request))
         except ClientDisconnect:
             return
-        events = _Events()
-        orders = self._orders(asked, events)
+        events, reply = _Events(), asked.reply()
+        orders = self._orders(asked, events, reply.id)
         if sum(self._open.values()) + len(orders) > self._policy.max_requests:
             raise Refusal(429, f"this host takes {self._policy.max_requests} answers at once", "rate_limit_exceeded")
         self._open[events] = len(orders)
         for order in orders:
             self._loop.submit(order)
-        tasks = [asyncio.ensure_future(each) for each in (_answer(asked, len(orders), events, scope, send), receive())]
+        answering = _answer(asked, reply, len(orders), events, scope, send)
+        tasks = [asyncio.ensure_future(each) for each in (answering, receive())]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)  # all that is left to receive is a farewell
             if tasks[0].done():
@@ -139,7 +158,7 @@ class _Api:
             for task in tasks:
                 task.cancel()
 
-    def _orders(self, asked: protocol.Request, events: _Events) -> list[Order]:
+    def _orders(self, asked: protocol.Request, events: _Events, id: str) -> list[Order]:
         version, most, loop = self._version(asked.model), self._policy.max_new_tokens, asyncio.get_running_loop()
         plain = version == PLAIN_SUFFIX[1:]
 
@@ -152,7 +171,9 @@ class _Api:
         options["user"] = asked.user or asked.safety_identifier
         choices = product(asked.prompts(self._loop.takes_tools), range(asked.n or 1))
         return [
-            Order(tell=partial(tell, choice), sampling=asked.sampling(draw), **prompt, **options)
+            Order(
+                tell=partial(tell, choice), id=choice_id(id, choice), sampling=asked.sampling(draw), **prompt, **options
+            )
             for choice, (prompt, draw) in enumerate(choices)
         ]
 
@@ -184,8 +205,10 @@ async def _body(request: Request) -> bytes:
     return bytes(body)
 
 
-async def _answer(asked: protocol.Request, count: int, events: _Events, scope: Scope, send: Send) -> None:
-    reply, ends = asked.reply(), dict[int, Done]()
+async def _answer(
+    asked: protocol.Request, reply: BaseReply, count: int, events: _Events, scope: Scope, send: Send
+) -> None:
+    ends = dict[int, Done]()
 
     async def next_event() -> tuple[int, Progress]:
         choice, event = await events.get()

@@ -2,7 +2,9 @@
 
 import logging
 
-from rlc_proto.errors import OUT_OF_MEMORY, InvalidInput, RlcError, is_out_of_memory
+from pydantic import ValidationError
+
+from rlc_proto.errors import OUT_OF_MEMORY, AnswerNotFound, InvalidInput, RlcError, is_out_of_memory
 
 _log = logging.getLogger(__name__)
 
@@ -29,6 +31,12 @@ def unsupported(name: str, how: str = "") -> Refusal:
     return Refusal(400, f"this host does not support {name}{how}", "unsupported_parameter", name)
 
 
+def invalid_body(error: ValidationError) -> Refusal:
+    fault = max(error.errors(), key=lambda each: len(each["loc"]))  # of a union's, the one that got furthest
+    where = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))
+    return Refusal(400, f"{where or 'the body'}: {fault['msg']}", param=where or None)
+
+
 def refusal_of(error: Exception) -> Refusal:
     if isinstance(error, Refusal):
         return error
@@ -36,6 +44,8 @@ def refusal_of(error: Exception) -> Refusal:
         return Refusal(400, str(error), "context_length_exceeded")
     if isinstance(error, NoSuchVersion):
         return Refusal(404, str(error), "model_not_found", "model")
+    if isinstance(error, AnswerNotFound):
+        return Refusal(404, str(error), "answer_not_found", "id")
     if isinstance(error, RlcError):
         return Refusal(400 if isinstance(error, InvalidInput) else 503, str(error))
     if is_out_of_memory(error):

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import queue
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -11,6 +12,7 @@ from functools import partial
 from rlc_client.host.orders import Done, Event, Order
 from rlc_client.host.preparing import Work, prepare
 from rlc_client.host.recording import Recorder
+from rlc_client.host.sending import AnswerSender, Given
 from rlc_client.host.versions import BankSource, Versions
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.hit_rate import HitRate
@@ -28,7 +30,10 @@ _log = logging.getLogger(__name__)
 
 
 class Loop:
-    """`submit` and `cancel` may be called from any thread. With a `source`, orders can name versions of the bank."""
+    """`submit` and `cancel` may be called from any thread. With a `source`, orders can name versions of the bank.
+
+    A `recorder` writes each answer to a file, and a `sender` sends it to the bank service.
+    """
 
     def __init__(
         self,
@@ -36,8 +41,9 @@ class Loop:
         max_prompt_tokens: int,
         recorder: Recorder | None = None,
         source: BankSource | None = None,
+        sender: AnswerSender | None = None,
     ) -> None:
-        self._decoder, self._recorder = corrector.decoder, recorder
+        self._decoder, self._recorder, self.sender = corrector.decoder, recorder, sender
         self._max_prompt_tokens = max_prompt_tokens
         self.versions = Versions(corrector, source)
         self.takes_tools = corrector.decoder.codec.takes_tools
@@ -184,9 +190,11 @@ class Loop:
         work.writer.close(answer.cut_off or hung_up)
         bank = work.advisor.bank.address if work.advisor.bank else None
         self.uncorrected_answers += bool(answer.unavailable_steps)
+        whole = dataclasses.replace(answer, cut_off=False) if work.writer.stopped else answer
         if self._recorder:
-            whole = dataclasses.replace(answer, cut_off=False) if work.writer.stopped else answer
-            self._recorder.record(work.messages, whole, bank, hung_up, work.order.tools)
+            self._recorder.record(work.messages, whole, bank, hung_up, work.order.tools, work.order.id)
+        if self.sender:
+            self.sender.add(Given(work.order, work.messages, whole, bank, hung_up, work.key, time.time()))
         return Done(answer, len(work.job.context), bank, work.writer.stopped, work.writer.reasoning_tokens)
 
 

@@ -37,7 +37,7 @@ class Order:
     `variables` are for the chat template, and include any `tools`. A `prompt`, as text or tokens, is continued as it
     is, in place of `messages`. A `prefill` is the beginning of the reply. `logprobs` is the number of alternatives to
     give with each token's. `version` is a tag or number of the host's bank; without one, `user` decides whether the
-    order is part of a trial.
+    order is part of a trial. `id` is what its answer is recorded under.
     """
 
     messages: Sequence[Message]
@@ -53,6 +53,7 @@ class Order:
     logprobs: int | None = None
     version: str | None = None
     user: str | None = None
+    id: str = ""
 
     @property
     def tools(self) -> Sequence[dict[str, Any]]:

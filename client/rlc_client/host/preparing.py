@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rlc_client.banks.answers import QuestionKey
 from rlc_client.host.errors import PromptTooLong
 from rlc_client.host.orders import Order
 from rlc_client.host.versions import Versions
@@ -25,7 +26,8 @@ _PIECE = 4096
 class Work:
     """An order that is ready for the batch. `messages` are those that it answers, or the question in a bare prompt.
 
-    `steering` is None for the plain model. The `advisor` knows the answer by the number `known_as`.
+    `steering` is None for the plain model. The `advisor` knows the answer by the number `known_as`. `key` is the
+    question's vector, if the bank has an encoder.
     """
 
     order: Order
@@ -38,6 +40,7 @@ class Work:
     awaits_bank: bool
     known_as: int | None = None
     error: Exception | None = None
+    key: QuestionKey | None = None
 
 
 def prepare(order: Order, versions: Versions, max_prompt_tokens: int) -> Work:
@@ -75,7 +78,9 @@ def _look_up_early(work: Work) -> None:
     if (steering := work.steering) and steering.encode:
         work.known_as = 0
         work.advisor.expect(0, work.messages, work.job.context)
-        found = steering.lookup([0], steering.encode([0]))
+        found = steering.lookup([0], queries := steering.encode([0]))
+        if (bank := work.advisor.bank) and bank.manifest.encoder:
+            work.key = QuestionKey(bank.manifest.encoder.checksum, queries[0])
         no_query = np.zeros((1, 0), np.float32)
         work.steering = dataclasses.replace(steering, lookup=lambda *_: found, encode=lambda _: no_query)
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, ValidationError, model_validator
 
-from rlc_client.host.errors import Refusal, unsupported
+from rlc_client.host.errors import Refusal, invalid_body, unsupported
 from rlc_client.host.fields import check_extra_fields
 from rlc_client.host.replies import BaseReply, Json, Reply, TextReply
 from rlc_client.method.conversation import Message, Tool, as_messages, as_tool
@@ -150,9 +150,7 @@ class Request(BaseModel, ABC):
         try:
             request = cls.model_validate_json(body)
         except ValidationError as error:
-            fault = max(error.errors(), key=lambda each: len(each["loc"]))  # of a union's, the one that got furthest
-            where = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))
-            raise Refusal(400, f"{where or 'the body'}: {fault['msg']}", param=where or None) from None
+            raise invalid_body(error) from None
         check_extra_fields(request.model_extra or {})
         return request
 

@@ -32,18 +32,21 @@ class Recorder:
         version: str | None,
         hung_up: bool = False,
         tools: Sequence[Tool] = (),
+        id: str = "",
     ) -> None:
         """A row that can't be written fails no request."""
-        hits = {entry: value for step in answer.steps for entry, value in zip(step.ids, step.similarities, strict=True)}
+        hits = hits_of(answer)
         row = {
             "question": newest_turn(messages),
             "answer": "",
             "model_answer": answer.text,
-            "status": _status(answer, hung_up),
+            "status": status_of(answer, hung_up),
             "version": version,
             "hits": [{"entry": entry, "similarity": round(value, 4)} for entry, value in hits.items()],
             "earlier_turns": list(messages[:-1]),
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
+            "completion_id": id,
+            "fixes": list(answer.fixes),
         }
         if tools or len(messages) > 1:
             row |= {"messages": list(messages), **({"tools": list(tools)} if tools else {})}
@@ -73,7 +76,12 @@ class Recorder:
                 raise
 
 
-def _status(answer: Answer, hung_up: bool) -> str:
+def hits_of(answer: Answer) -> dict[int, float]:
+    """The similarity of each entry that corrected it."""
+    return {entry: value for step in answer.steps for entry, value in zip(step.ids, step.similarities, strict=True)}
+
+
+def status_of(answer: Answer, hung_up: bool) -> str:
     """Only a "complete" row shows what its version really answers."""
     if hung_up:
         return "hung up"

@@ -21,6 +21,8 @@ Json = dict[str, Any]
 class BaseReply(ABC):
     """A reply is given its answers' events, either all through `stream` or all through `add`."""
 
+    id: str
+
     @abstractmethod
     def add(self, choice: int, event: Progress) -> None: ...
 
@@ -52,7 +54,8 @@ class Reply(BaseReply):
         logprobs: bool = False,
         usage: bool = False,
     ) -> None:
-        self._head = {"id": f"{self._ID}-{uuid.uuid4().hex}", "created": int(time.time()), "model": model}
+        self.id = f"{self._ID}-{uuid.uuid4().hex}"
+        self._head = {"id": self.id, "created": int(time.time()), "model": model}
         self._tools, self._choices_a_prompt = tools, choices_a_prompt
         self._wants_logprobs, self._wants_usage = logprobs, usage
         self._events = defaultdict[int, list[Progress]](list)
@@ -168,7 +171,8 @@ def bank_json(end: Done) -> Json:
     """The `rlc` field of a reply."""
     answer = end.answer
     counts = {"steps": len(answer.steps), "interventions": answer.interventions}
-    return {"bank": end.bank, **counts, "unavailable_steps": answer.unavailable_steps}
+    fixes = {"fixes": list(answer.fixes)} if answer.fixes else {}
+    return {"bank": end.bank, **counts, "unavailable_steps": answer.unavailable_steps, **fixes}
 
 
 def ran_out(end: Done) -> bool:

@@ -122,7 +122,8 @@ class ResponsesReply(BaseReply):
 
     def __init__(self, settings: Json) -> None:
         self._items: list[Json] = []
-        head = {"id": f"resp_{uuid.uuid4().hex}", "object": "response", "created_at": int(time.time()), "store": False}
+        self.id = f"resp_{uuid.uuid4().hex}"
+        head = {"id": self.id, "object": "response", "created_at": int(time.time()), "store": False}
         state = {"status": "in_progress", "error": None, "incomplete_details": None, "usage": None}
         self._response: Json = {**head, **settings, **state, "output": self._items}
         self._logprobs: list[Json] = []

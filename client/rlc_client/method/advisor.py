@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from functools import partial
 
 from rlc_client.banks.bank import Bank
+from rlc_client.fixes.index import Match
 from rlc_client.method.circuit_breaker import Breaker
 from rlc_client.method.hit_rate import HitRate
 from rlc_client.method.jobs import Outcome, Steering
 from rlc_client.method.routers import THRESHOLD, Router
 from rlc_client.method.scopes import ask_in_scopes, scopes_of
 from rlc_client.method.skills import SharedTerms, load_skills
-from rlc_client.method.steps import Answer, Question, as_messages, newest_turn
+from rlc_client.method.steps import Answer, Message, Question, as_messages, newest_turn
 from rlc_proto.manifest import Settings
 from rlc_proto.retrieval import Lookup
 from rlc_proto.vectors import Floats
@@ -39,6 +40,9 @@ class Advisor:
         self._turns: dict[int, str] = {}
         self._scopes: dict[int, list[str]] = {}
         self._routed: dict[int, float] = {}
+        self._fixes = bank.fixes if bank and settings.threshold <= 1 else None
+        self._conversations: dict[int, Question] = {}
+        self._matches: dict[int, Match] = {}
 
     @property
     def steering(self) -> Steering | None:
@@ -48,26 +52,45 @@ class Advisor:
         encode = self._encode if self.bank.manifest.encoder else None
         return Steering(self.bank.manifest.layer, self._lookup, *strengths, self._skills, encode=encode)
 
-    def expect(self, job: int, question: Question, context: Sequence[int] = ()) -> None:
+    def expect(self, job: int, question: Question, context: Sequence[int] = (), before: Sequence[Message] = ()) -> None:
+        """If `question` is only the newest turn of a prompt, `before` are the messages that were found before it."""
+        self._conversations[job] = [*before, *as_messages(question)]
         self._asked[job] = as_messages(question)[-1]["content"], context
         self._turns[job] = newest_turn(question)
         if self.bank and self.bank.manifest.taught:
             self._scopes[job] = scopes_of(question, self.bank.manifest.system_prompt)
 
     def finish(self, outcome: Outcome) -> Answer:
-        """The answer with the router's word on it. The job is then forgotten."""
+        """The answer with the router's word on it, and what became of the fixes. The job is then forgotten."""
         asked, probability = self._asked.pop(outcome.job), self._routed.pop(outcome.job, None)
-        del self._turns[outcome.job]
+        match = self._matches.pop(outcome.job, Match())
+        del self._turns[outcome.job], self._conversations[outcome.job]
         self._scopes.pop(outcome.job, None)
         if self._hit_rate and (probability is None or probability >= THRESHOLD):
             self._hit_rate.record(outcome.answer, *asked)
-        return dataclasses.replace(outcome.answer, bank_probability=probability)
+        fixes = (match.fix,) if match.fix else ()
+        return dataclasses.replace(
+            outcome.answer, bank_probability=probability, fixes=fixes, turned_away=match.turned_away
+        )
 
     def _encode(self, jobs: list[int]) -> Floats:
         assert self.bank
         return self.bank.encode([self._turns[job] for job in jobs])
 
     def _lookup(self, jobs: list[int], queries: Floats) -> list[Lookup]:
+        """A checked fix comes first. It is matched here, so the service is asked only if it has more to offer."""
+        if not self._fixes:
+            return self._ask(jobs, queries)
+        matches = [self._fixes.match(self._conversations[job]) for job in jobs]
+        self._matches.update(zip(jobs, matches, strict=True))
+        found = [Lookup(each.similarity, each.correction) for each in matches]
+        rows = [row for row, each in enumerate(matches) if not each.correction]
+        if rows and len(self._fixes.entries) < self._fixes.manifest.entries:
+            for row, lookup in zip(rows, self._ask([jobs[row] for row in rows], queries[rows]), strict=True):
+                found[row] = lookup
+        return found
+
+    def _ask(self, jobs: list[int], queries: Floats) -> list[Lookup]:
         assert self.bank
         if self._router and (new := [row for row, job in enumerate(jobs) if job not in self._routed]):
             chances = self._router.probabilities([self._asked[jobs[row]][0] for row in new], queries[new])

@@ -96,6 +96,7 @@ class Corrector:
         router = load_router(bank, self.decoder.engine.device) if bank and self._use_router else None
         if bank and bank.manifest.encoder:
             bank.encode([])  # so that an encoder that is missing fails here, and not in an answer
+            _ = bank.fixes  # and so do fixes that can't be fetched
         self._skills = load_skills(bank) if bank else ()
         self.settings = (bank.manifest.settings if bank else Settings()).override(**self._overrides)
         if bank:

@@ -55,11 +55,22 @@ class Step:
 
 
 @dataclass(frozen=True)
+class TurnedAway:
+    """A `fix` that was near the question, the `check` that it failed, and the `reason` in words."""
+
+    fix: str
+    check: str
+    reason: str
+    similarity: float
+
+
+@dataclass(frozen=True)
 class Answer:
     """`token_ids` include the end-of-sequence token; `cut_off` means that the budget ran out before it.
 
     `bank_probability` is the router's, if one was asked. A thinking model's `text` has its `reasoning`, the marks
     around that, and its `content`. `began_thinking` means that the prompt had the first mark.
+    `fixes` has the id of the checked fix that answered, if one did. Others that were near are `turned_away`.
     """
 
     text: str
@@ -68,6 +79,8 @@ class Answer:
     cut_off: bool
     bank_probability: float | None = None
     began_thinking: bool = False
+    fixes: tuple[str, ...] = ()
+    turned_away: tuple[TurnedAway, ...] = ()
 
     @property
     def reasoning(self) -> str:
@@ -304,6 +317,10 @@ class Codec:
     def find_question(self, context: Sequence[int], system_prompt: str = "") -> Turn:
         """The newest turn of a prompt that someone else has made, as well as it can be told."""
         return self._turns.find(context, system_prompt)
+
+    def turns_before(self, context: Sequence[int], turn: Turn, system_prompt: str = "") -> list[Message]:
+        """The messages before that newest `turn`, as well as they can be told."""
+        return self._turns.earlier(context[: turn.tokens[0]], system_prompt)
 
     def question_in(self, context: Sequence[int], system_prompt: str) -> str:
         return self.find_question(context, system_prompt).text

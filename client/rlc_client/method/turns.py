@@ -45,6 +45,8 @@ class _Marks(NamedTuple):
     closing: str
     result: re.Pattern[str] | None
     """It matches a tool's result with the marks around it."""
+    messages: re.Pattern[str] | None
+    """It matches a system prompt, or a turn of the user's with its reply."""
 
 
 class Turns:
@@ -82,6 +84,12 @@ class Turns:
         end = body.find(marks.closing, start) if marks.closing.strip() else -1
         return self._turn(context, text, start, len(body) if end < 0 else end)
 
+    def earlier(self, beginning: Sequence[int], system_prompt: str) -> list[Message]:
+        """The system prompt, the user's turns and the replies in the `beginning` of a prompt."""
+        pattern = self._marks(system_prompt).messages
+        found = pattern.finditer(self._spell(beginning)) if pattern else ()
+        return [{"role": role, "content": text} for each in found for role, text in each.groupdict().items() if text]
+
     def _results(self, context: Sequence[int], text: str, marks: _Marks, user_start: int) -> Turn | None:
         """The results since the last call, unless the user has spoken since. Each is paired with its call's name."""
         found = list(marks.result.finditer(text)) if marks.result else []
@@ -112,14 +120,16 @@ class Turns:
             return before, after
 
         (head, tail), alone = around(system_prompt), around("")[0]
-        openings, closing = [alone], tail
+        openings, closing, messages = [alone], tail, None
         with suppress(InvalidInput):  # a template may take neither
             openings.append(around(_EARLIER)[0].rpartition(_EARLIER)[2])
             *_, first_closing, later_opening = around("", "user", "assistant")[0].split(_EARLIER)
             openings += [later_opening, _common_end(alone, later_opening)]
             closing = _common_start(tail, first_closing)
+            if self._templated:
+                messages = _messages_pattern(around(_EARLIER)[0], first_closing, later_opening, openings[-1])
         openings = [opening for opening in openings if len(opening.strip()) > 1]
-        return _Marks(head, tail, openings, closing, self._learn_result())
+        return _Marks(head, tail, openings, closing, self._learn_result(), messages)
 
     def _learn_result(self) -> re.Pattern[str] | None:
         """The marks around a result are the tags next to it, with any plain text between those and the result."""
@@ -138,6 +148,17 @@ class Turns:
             return None
         pattern = f"{re.escape(opening)}(.*?){re.escape(closing[0])}"
         return re.compile(pattern.replace("CALLGOESHERE", r"[\w.-]+").replace("call00000", r"[\w-]*"), re.DOTALL)
+
+
+def _messages_pattern(system: str, asked: str, replied: str, opening: str) -> re.Pattern[str] | None:
+    """From a prompt's start with _EARLIER for its `system` text, and the marks after a question and a reply."""
+    before, found, after = system.partition(_EARLIER)
+    if not (asked.strip() and replied.strip()):
+        return None
+    prompt = f"^{re.escape(before)}(?P<system>.*?)(?={re.escape(after.rstrip())})|" * bool(found and after.strip())
+    start = re.escape(opening) if opening.strip() else re.escape(replied)
+    reply = f"(?P<assistant>.*?)(?={re.escape(replied.rstrip())})"
+    return re.compile(f"{prompt}{start}(?P<user>(?:(?!{start}).)*?){re.escape(asked)}{reply}", re.DOTALL)
 
 
 def _common_start(first: str, second: str) -> str:

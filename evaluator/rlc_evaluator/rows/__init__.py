@@ -61,7 +61,7 @@ def _table(data: bytes, path: Path, wanted: Sequence[Names], layout: Layout) -> 
     text, encoding = decode(mend_torn_rows(data, path), path, layout.encoding)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".json", ".jsonl", ".ndjson") or re.match(r'\s*(?:\{\s*["}]|\[\s*[{\]])', text):
-        return Table(json_rows(text, path, wanted), ("JSON", encoding))
+        return Table(json_rows(text, path, wanted, layout.skip_bad_rows), ("JSON", encoding))
     if suffix in (".yml", ".yaml"):
         raise InvalidInput(f"{path} is YAML, which is not read; save its rows as JSON or CSV")
     table = delimited_table(text, path, wanted, layout)

@@ -6,11 +6,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rlc_evaluator.rows.row import Names, Row, Spoiled, plain_name
+from rlc_proto.spreadsheets import FORMULA as FORMULA
 
 _log = logging.getLogger(__name__)
-
-FORMULA = re.compile(r"'*(?:\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])")
-"""How text starts that a spreadsheet would run. One more apostrophe in front keeps it text."""
 
 RETYPE = "format the column as text and enter it again"
 

@@ -18,9 +18,13 @@ _GAP = re.compile(r"[\s\ufeff\x1a]*")
 _EATEN_LATEX = re.compile(r"(?<!\\)\\(?:frac\{|boxed\{|text\{|times\b|theta\b|binom\{|begin\{)")
 
 
-def json_rows(text: str, path: Path, wanted: Sequence[Names]) -> list[Row]:
+def json_rows(text: str, path: Path, wanted: Sequence[Names], skip_bad_lines: bool = False) -> list[Row]:
     """Objects one after another, on one line each or on several; arrays of them; or one object around them."""
-    values = list(_values(text, path))
+    try:
+        values = list(_values(text, path))
+    except InvalidInput:
+        if not (skip_bad_lines and (values := _good_lines(text, path))):
+            raise
     if eaten := _EATEN_LATEX.search(text):
         _log.warning(
             "warning: %s, line %d: JSON reads the start of %s as a control character; LaTeX needs two backslashes",
@@ -80,7 +84,22 @@ def _nested(holder: dict[str, Any], wanted: Sequence[Names], listed: bool, depth
             yield from ((f"{name}.{path}", row) for path, row in inner)
 
 
-def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
+def _good_lines(text: str, path: Path) -> list[tuple[int, Any]]:
+    """The objects of a file that has one on each line. Empty if it has another form, or if most lines are bad."""
+    values, faults = list[tuple[int, Any]](), []
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            values += list(_values(line, path, number))
+        except InvalidInput as fault:
+            faults.append(fault)
+    if len(faults) > len(values) or not all(isinstance(value, dict) for _, value in values):
+        return []
+    for each in faults:
+        _log.warning("warning: left out %s", each)
+    return values
+
+
+def _values(text: str, path: Path, first_line: int = 1) -> Iterator[tuple[int, Any]]:
     """Each top-level value, with the line on which it starts."""
     # Numbers keep their spelling, but for the ".0" that data frames put on whole ones.
     decoder = json.JSONDecoder(
@@ -89,13 +108,15 @@ def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
         parse_constant=lambda _: None,
         object_pairs_hook=distinct,
     )
-    line, start, end = 1, 0, 0
+    line, start, end = first_line, 0, 0
     while (skipped := _GAP.match(text, end)) and skipped.end() < len(text):
         line, start = line + text.count("\n", start, skipped.end()), skipped.end()
         try:
             value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
-            at = line if text.startswith('{"', start) else error.lineno  # a cut line fails only on the next one
+            at = (
+                line if text.startswith('{"', start) else error.lineno + first_line - 1
+            )  # a cut line fails only on the next one
             raise InvalidInput(f"{path}, line {at}: not valid JSON ({error.msg.removesuffix(' at')})") from None
         except RecursionError:
             raise InvalidInput(f"{path}, line {line}: nested too deeply") from None

@@ -28,7 +28,7 @@ class Layout:
     A row whose gold is blank is refused, skipped or kept, as `unanswered` says.
     A `question_template` makes the question of several fields, as in "{context} {q}".
     A table without a `header` has the fields "column 1", "column 2" and so on.
-    Rows are read as if they had none of the `ignored_fields`.
+    Rows are read as if they had none of the `ignored_fields`. The caller reads the `own_fields` itself.
     """
 
     question_field: str | None = None
@@ -44,6 +44,7 @@ class Layout:
     question_template: str | None = None
     header: bool | None = None
     ignored_fields: tuple[str, ...] = ()
+    own_fields: tuple[str, ...] = ()
 
 
 class Numeral(str):

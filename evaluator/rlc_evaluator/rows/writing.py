@@ -3,14 +3,13 @@
 import csv
 import io
 import json
-import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from rlc_evaluator.rows.cells import FORMULA
 from rlc_proto.errors import InvalidInput
 from rlc_proto.files import replacing
+from rlc_proto.spreadsheets import safe_cell
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 
@@ -36,11 +35,6 @@ def _delimited(rows: list[Mapping[str, Any]], separator: str) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, quoting=csv.QUOTE_ALL)
-    writer.writerow(map(_cell, names))
-    writer.writerows([_cell(row.get(name)) for name in names] for row in rows)
+    writer.writerow(map(safe_cell, names))
+    writer.writerows([safe_cell(row.get(name)) for name in names] for row in rows)
     return text.getvalue()
-
-
-def _cell(value: Any) -> str:
-    text = "" if value is None else value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-    return f"'{text}" if FORMULA.match(text) and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", text) else text

@@ -26,7 +26,8 @@ from rlc_client.method.batch import answer_of, step_of
 from rlc_client.method.decoder import Decoder
 from rlc_client.method.jobs import Job, Outcome
 from rlc_client.method.request_state import RequestState, look_up_waiting
-from rlc_client.method.steps import Answer
+from rlc_client.method.steps import Answer, Message
+from rlc_client.method.turns import Turn
 from rlc_proto.errors import InvalidInput
 from rlc_proto.retrieval import Lookup
 
@@ -127,7 +128,7 @@ class Attachment:
         contexts = _contexts(prompts, {"attention_mask": mask})
         for number, context in enumerate(contexts):
             turn = codec.find_question(context, system_prompt)
-            advisor.expect(number, turn.text, context)
+            advisor.expect(number, turn.text, context, self._before(advisor, context, turn, system_prompt))
             requests.append(RequestState(number, steering, len(context), turn.tokens))
         look_up_waiting(requests)
         tracks = [None if request.idle else request for request in requests]
@@ -137,10 +138,16 @@ class Attachment:
         each = len(rows) // len(contexts)
         self.answers = [self._answer(row, requests[at // each].found) for at, row in enumerate(rows)]
         for number in range(len(contexts)):
-            routed = advisor.finish(Outcome(number, self.answers[number * each], {})).bank_probability
+            first = advisor.finish(Outcome(number, self.answers[number * each], {}))
+            told = {name: getattr(first, name) for name in ("bank_probability", "fixes", "turned_away")}
             for at in range(number * each, (number + 1) * each):
-                self.answers[at] = dataclasses.replace(self.answers[at], bank_probability=routed)
+                self.answers[at] = dataclasses.replace(self.answers[at], **told)
         return output
+
+    def _before(self, advisor: Advisor, context: list[int], turn: Turn, system_prompt: str) -> list[Message]:
+        """Only checked fixes have use for the earlier turns."""
+        wanted = advisor.bank and advisor.bank.manifest.checked
+        return self._decoder.codec.turns_before(context, turn, system_prompt) if wanted else []
 
     def _answer(self, row: list[int], found: Lookup) -> Answer:
         codec = self._decoder.codec
@@ -183,7 +190,8 @@ class Attachment:
         for context in contexts:
             turn = self._decoder.codec.find_question(context, system_prompt)
             job = Job(context, config.max_length - sequences.shape[1], ignore_eos=True, question=turn.tokens)
-            advisor.expect(batch.add(job, advisor.steering), turn.text, context)
+            before = self._before(advisor, context, turn, system_prompt)
+            advisor.expect(batch.add(job, advisor.steering), turn.text, context, before)
         batch.share()
 
         padding = 0 if config._pad_token_tensor is None else int(config._pad_token_tensor)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import scaled_dot_product_attention
+from torch.nn.functional import embedding_bag, scaled_dot_product_attention
 from transformers import AttentionInterface
 
 from rlc_client.engines.transformers.devices import indices
@@ -23,6 +23,8 @@ _NAME = "rlc_packed"
 _MOST_SCORES = 1 << 22
 """For each head, in one call of several spans, or in one that holds them all in memory."""
 _SPARE_SCORES = 4096
+_WIDE_CACHE = 1 << 17
+"""With this many numbers in a row's keys, reading them costs a CPU more than a few calls for that row do."""
 
 
 class Span(NamedTuple):
@@ -85,7 +87,7 @@ class _Group:
     """Spans that attend in one call, their queries padded to the longest."""
 
     def __init__(self, spans: Sequence[Span], offset: int, device: torch.device) -> None:
-        self.count = len(spans)
+        self.spans, self.count = spans, len(spans)
         self.longest = max(span.length for span in spans)
         self.end = max(span.start + span.length for span in spans)
         self.tokens = slice(offset, offset + sum(span.length for span in spans))
@@ -199,7 +201,11 @@ def _attend(
         keys, values = current.extend((module, 0), group, key), current.extend((module, 1), group, value)
         queries = query[0, :, group.tokens].transpose(0, 1).to(keys.dtype)
         mask = group.mask(window, keys.dtype, always=not fused)
-        if group.longest == 1 and fused:
+        slow_kernel = keys.is_cpu and keys.itemsize == 2 and keys[0].numel() >= _WIDE_CACHE
+        if group.longest == 1 and fused and slow_kernel and current.keep:
+            buffers = current.cache.buffers[module, 0], current.cache.buffers[module, 1]
+            outputs.append(_attend_by_row(group.spans, queries, *buffers, window, scale))
+        elif group.longest == 1 and fused:
             # Heads that share a key head pose as its queries, so that the cache is read once and never repeated.
             folded = queries.reshape(group.count, keys.shape[1], -1, queries.shape[-1])
             outputs.append(_attention(folded, keys, values, mask, scale, False).reshape(group.count, heads, -1))
@@ -232,6 +238,26 @@ def _attend_lone(
         seen.append(buffer.narrow(2, first, at + 1 - first))
     folded = query.reshape(1, key.shape[1], -1, query.shape[-1]).to(seen[0].dtype)
     return _attention(folded, seen[0], seen[1], None, scale, False).reshape(1, 1, query.shape[1], -1)
+
+
+def _attend_by_row(
+    spans: Sequence[Span], queries: Tensor, keys: Tensor, values: Tensor, window: int | None, scale: float | None
+) -> Tensor:
+    """One query for each span, [spans, heads, head width], on whole cache buffers.
+
+    In 16 bits, a CPU's fused kernel reads the cache at a fraction of its memory's speed, and reads the padding too.
+    """
+    (_, shared, positions, width), heads = values.shape, queries.shape[1]
+    places = (torch.arange(heads) // (heads // shared) * positions)[:, None] + torch.arange(positions)
+    scale, outputs = queries.shape[-1] ** -0.5 if scale is None else scale, []
+    for (slot, at, _), query in zip(spans, queries.unflatten(1, (shared, -1)).mT, strict=True):
+        seen = slice(max(0, at + 1 - (window or at + 1)), at + 1)
+        # Lengths are rounded up, since each new shape of a product is compiled.
+        scores = (keys[slot, :, : (at // 32 + 1) * 32] @ query)[:, seen].mT.flatten(0, 1)
+        weights = (scores.float() * scale).softmax(dim=1).to(values.dtype)
+        table = values[slot].view(-1, width)
+        outputs.append(embedding_bag(places[:, seen], table, mode="sum", per_sample_weights=weights))
+    return torch.stack(outputs)
 
 
 def _attention(
