@@ -11,12 +11,23 @@ if TYPE_CHECKING:
     from rlc_builder.api import build as build
     from rlc_builder.api import refit as refit
     from rlc_builder.teaching.forgetting import forget as forget
+    from rlc_builder.teaching.listing import diff_fixes as diff_fixes
+    from rlc_builder.teaching.listing import find_fix as find_fix
+    from rlc_builder.teaching.listing import list_fixes as list_fixes
+    from rlc_builder.teaching.listing import preview as preview
+    from rlc_builder.teaching.requests import FixEdit as FixEdit
+    from rlc_builder.teaching.teach import prepare as prepare
     from rlc_builder.teaching.teach import teach as teach
     from rlc_evaluator.problems import Problem as Problem
+    from rlc_proto.fixes import Fix as Fix
 
 _LAZY = {
     "refit": "rlc_builder.api",
     "teach": "rlc_builder.teaching.teach",
+    "prepare": "rlc_builder.teaching.teach",
+    "FixEdit": "rlc_builder.teaching.requests",
+    "Fix": "rlc_proto.fixes",
+    **dict.fromkeys(("list_fixes", "find_fix", "diff_fixes", "preview"), "rlc_builder.teaching.listing"),
     "forget": "rlc_builder.teaching.forgetting",
     "Problem": "rlc_evaluator.problems",
 }

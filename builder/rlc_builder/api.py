@@ -83,6 +83,7 @@ def refit(
     name: str | None = None,
     tags: Sequence[str] = (),
     drop_fixes: bool = False,
+    force: bool = False,
     **options: Any,
 ) -> Manifest:
     """Fits the version at `address` anew, to its evidence and any further `problems`, and publishes the result.
@@ -95,13 +96,16 @@ def refit(
     setup = ModelSetup.of(model, tokenizer, **{key: value for key, value in options.items() if key not in own})
     more = setup.read(problems, training=True).problems
     with publishing(lambda: nullcontext(service), address, name, tags, model=setup.name, drop_fixes=drop_fixes) as job:
-        return run_refit(job, setup, more, how)
+        return run_refit(job, setup, more, how, force)
 
 
 def run_build(
     job: PublishingJob, setup: ModelSetup, found: ProblemSet, teacher: Teacher, how: BuildOptions, force: bool = False
 ) -> Manifest:
-    """All that can be refused is refused before the work. With `force`, too little memory or disk is not."""
+    """All that can be refused is refused before the work.
+
+    With `force`, too little memory or disk is not, and tags move even to a bank that did worse than the plain model.
+    """
     found = found.under(setup.system_prompt)
     problems, whole = found.problems, continuing(job.parent, how)
     if not problems:
@@ -122,10 +126,13 @@ def run_build(
             shape, every = Shape.of(anatomy.core, anatomy.dtype, anatomy.device), fitted_problems(job.parent, problems)
             needs = estimate_needs(shape, shop.decoder.codec, every, shop.task, whole, paid, budget, job.team.size)
             check_room(needs, cache_folder("builds"), job.folder)
-        return job.publish(found.with_strengths(make_bank(shop, problems, teacher, how, job.parent)))
+        bank = found.with_strengths(make_bank(shop, problems, teacher, how, job.parent))
+        return job.publish(job.guarded(bank, force))
 
 
-def run_refit(job: PublishingJob, setup: ModelSetup, problems: Sequence[Problem], how: RefitOptions) -> Manifest:
+def run_refit(
+    job: PublishingJob, setup: ModelSetup, problems: Sequence[Problem], how: RefitOptions, force: bool = False
+) -> Manifest:
     parent = job.start.manifest
     if how.tune or how.layers or how.recipe or how.encoder:
         plan = fitted.tuning_plan(parent, parent.num_layers, how.layers, how.epochs, how.recipe, how.encoder)
@@ -141,5 +148,5 @@ def run_refit(job: PublishingJob, setup: ModelSetup, problems: Sequence[Problem]
             problems = unknown_to(job.start, problems)
         lessons = fitted.teacher_lessons(shop, problems, ReferenceTeacher()) if problems else []
         if how.keep_values:
-            return job.publish(fitted.retune(shop, job.start, lessons))
-        return job.publish(fitted.refit(shop, job.start, plan, lessons))
+            return job.publish(job.guarded(fitted.retune(shop, job.start, lessons), force))
+        return job.publish(job.guarded(fitted.refit(shop, job.start, plan, lessons), force))

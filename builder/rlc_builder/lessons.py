@@ -32,13 +32,14 @@ _log = logging.getLogger(__name__)
 class Lesson:
     """`repairs` holds the evidence of the steps that a teacher corrected, by the text before each.
 
-    A fix with a `scope` holds only in its own conversation.
+    A fix with a `scope` holds only in its own conversation. In an `anchored` lesson, the plain model was right already.
     """
 
     problem: Problem
     text: str
     repairs: Mapping[str, Evidence] = field(default_factory=dict)
     scope: str = ""
+    anchored: bool = False
 
 
 def lessons_in(evidence: Iterable[Evidence]) -> list[Lesson]:

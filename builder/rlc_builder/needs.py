@@ -12,11 +12,14 @@ from typing import Any, NamedTuple
 
 import torch
 
+from rlc_builder.recipes.descent import LESSONS_A_BATCH
 from rlc_builder.recipes.interface import DECODING_COST, BuildOptions, Workload
+from rlc_builder.recipes.products import fast_products_on
 from rlc_builder.recipes.registry import recipe_named
 from rlc_builder.reproduction.estimate import REPAIRING, SOLVING
 from rlc_builder.scratch import STATES_BYTES, bytes_in
 from rlc_client.engines.transformers.devices import free_bytes
+from rlc_client.method.decoder import BATCH_SIZE
 from rlc_client.method.steps import Codec
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.tasks import REASONED, Task
@@ -24,12 +27,18 @@ from rlc_proto.errors import InvalidInput
 
 _SAMPLE = 200
 _PROCESS_BYTES = 10**9
+_ABLE_PARAMETERS = 3e8
+_FITTED_TOKENS, _KEPT_STATES = 1200, 32
+"""The tokens in one call of a fit, and the states that each block keeps of a token for the backward pass."""
 _PEAK_SHARE = 0.45
 """Of a large matrix product's speed, what a build gets."""
 
 
 class Shape(NamedTuple):
-    """`active` counts the parameters that a token goes through, and `head` those of them that make its logits."""
+    """`active` counts the parameters that a token goes through, and `head` those of them that make its logits.
+
+    `cached` counts the numbers that the attention cache holds for a token.
+    """
 
     depth: int
     width: int
@@ -38,6 +47,7 @@ class Shape(NamedTuple):
     weight_bytes: int
     dtype: torch.dtype
     device: torch.device
+    cached: int = 0
 
     @classmethod
     def of(cls, model: Any, dtype: torch.dtype, device: torch.device) -> "Shape":
@@ -52,7 +62,10 @@ class Shape(NamedTuple):
             8 * dtype.itemsize if not isinstance(packed, dict) else packed.get("bits", 4 if "4" in str(packed) else 8)
         )
         weights = sum(sizes.values()) * bits // 8
-        return cls(config.num_hidden_layers, config.hidden_size, active, head, weights, dtype, device)
+        heads = getattr(config, "num_attention_heads", None) or 1
+        head_width = getattr(config, "head_dim", None) or config.hidden_size // heads
+        cached = 2 * config.num_hidden_layers * (getattr(config, "num_key_value_heads", None) or heads) * head_width
+        return cls(config.num_hidden_layers, config.hidden_size, active, head, weights, dtype, device, cached)
 
     @classmethod
     def configured(cls, model: Any, device: str | None, dtype: str | None) -> "Shape":
@@ -68,7 +81,8 @@ class Shape(NamedTuple):
         matrix, times = torch.ones(side, side, dtype=self.dtype, device=self.device), []
         for _ in range(4):
             started = time.perf_counter()
-            float((matrix @ matrix)[0, 0])
+            with fast_products_on(self.device, self.dtype):  # as in a fit
+                float((matrix @ matrix)[0, 0])
             times.append(time.perf_counter() - started)
         return _PEAK_SHARE * 2 * side**3 / min(times)
 
@@ -77,7 +91,9 @@ class Shape(NamedTuple):
 class Needs:
     """Sizes are in bytes. `memory` is one rank's main memory besides the weights, and the rest is of all ranks.
 
-    With less disk than `disk`, down to `least_disk`, a build keeps fewer states and takes longer.
+    With less disk than `disk`, down to `least_disk`, a build keeps fewer states and takes longer. `working` is what
+    each rank takes on the model's device for attention caches and a fit's activations; with less, it uses smaller
+    batches.
     """
 
     entries: int
@@ -89,6 +105,7 @@ class Needs:
     teacher_calls: int
     teacher_input_tokens: int
     teacher_output_tokens: int
+    working: int = 0
 
 
 def estimate_needs(
@@ -100,8 +117,13 @@ def estimate_needs(
     paid: bool,
     max_new_tokens: int,
     ranks: int = 1,
+    batch_size: int = BATCH_SIZE,
 ) -> Needs:
-    """A `paid` teacher is one behind an API. Where the model's own answers matter, all are taken to be wrong."""
+    """A `paid` teacher is one behind an API.
+
+    For the paper's loop, all of the model's answers are taken to be wrong. Otherwise its size says whether it is taken
+    to be able to work such problems out.
+    """
     count, sample = len(problems), random.Random(0).sample(problems, min(len(problems), _SAMPLE))
     reasoned = [task.kind_of(problem.answer) in REASONED for problem in sample]
     answers = [codec.turn(task.wanted_text(problem)) for problem in sample]
@@ -116,12 +138,21 @@ def estimate_needs(
     teacher = round(asked * rates[0]), round(asked * rates[0] * rates[1]), round(asked * rates[2])
     tokens = count * (4 * DECODING_COST * written + REPAIRING[0] * (question + written)) if repairs else 0
 
-    work = Workload(count, question, answer, steps, written, shape.depth, shape.width, shape.head / shape.active)
+    able = sum(reasoned) / len(sample) * (shape.active >= _ABLE_PARAMETERS)
+    work = Workload(count, question, answer, steps, written, shape.depth, shape.width, shape.head / shape.active, able)
     own = chosen.sizes(work, recipe)
     states = round(min(own.states * shape.width * shape.dtype.itemsize, STATES_BYTES))
     bank, least = 12 * shape.width * own.entries, ranks * own.checkpoints
     operations = 2 * shape.active * (tokens + own.tokens)
-    return Needs(own.entries, bank, own.memory + _PROCESS_BYTES, least + states, least, operations, *teacher)
+    decoding = min(batch_size, count) * (question + written) * shape.cached
+    fitting = (
+        min(LESSONS_A_BATCH * (question + max(answer, able * written / 2)), _FITTED_TOKENS)
+        * _KEPT_STATES
+        * shape.depth
+        * shape.width
+    )
+    working = round(max(decoding, fitting) * shape.dtype.itemsize)
+    return Needs(own.entries, bank, own.memory + _PROCESS_BYTES, least + states, least, operations, *teacher, working)
 
 
 def room_for_states(folder: Path, ranks: int) -> float:

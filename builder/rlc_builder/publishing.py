@@ -11,6 +11,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from rlc_builder.needs import room_for_states
+from rlc_builder.recipes.outcome import harm_in
 from rlc_builder.releasing.changes import Reteach
 from rlc_builder.releasing.release import Release
 from rlc_builder.scratch import Scratch
@@ -25,6 +26,7 @@ from rlc_evaluator.journal import digest
 from rlc_evaluator.model_setup import ModelSetup
 from rlc_proto.address import Address, check_name
 from rlc_proto.contents import Contents
+from rlc_proto.errors import Conflict
 from rlc_proto.manifest import Manifest
 
 Connect = Callable[[], AbstractContextManager[BankClient]]
@@ -45,6 +47,7 @@ class PublishingJob:
     parent: Contents | None = None
     folder: Path | None = None
     _reteach: Reteach | None = None
+    _harm: str = ""
 
     @property
     def start(self) -> Contents:
@@ -86,6 +89,12 @@ class PublishingJob:
                 self.release.check(service, manifests)
         self.team.gather(None)
 
+    def guarded(self, contents: Contents, force: bool = False) -> Contents:
+        """Returns `contents`. If they did worse than the plain model in their check, they will get no tags."""
+        self._harm = harm_in(contents.manifest.origin)
+        self.release.moves_tags = force or not self._harm
+        return contents
+
     def publish(self, contents: Contents) -> Manifest:
         """Call it inside `context`, since fixes may have to be taught again."""
         if self.team.rank == 0 and not len(contents.entries):
@@ -105,7 +114,16 @@ class PublishingJob:
         if self.team.rank == 0:
             with self.connect() as service:
                 made = make(service).model_dump_json()
-        return Manifest.from_json(self.team.gather(made)[0])
+        manifest = Manifest.from_json(self.team.gather(made)[0])
+        worse = f"it did worse than the plain model on held-out problems: {self._harm}"
+        if self.release.tags and not self.release.moves_tags:
+            raise Conflict(
+                f"{manifest.address} is stored, but no tag was moved, because {worse} Test it on more problems with "
+                "`rlc eval --promote TAG`, or run this again with --force"
+            )
+        if self._harm and self.team.rank == 0:
+            _log.warning("warning: %s is now the bank's latest version, and %s", manifest.address, worse)
+        return manifest
 
 
 @contextmanager

@@ -19,7 +19,7 @@ QWEN = ["qwen2.5-3b", "qwen2.5-7b", "qwen2.5-14b"]
 
 
 def test_the_shipped_configs_cover_the_papers_tables_on_its_benchmarks():
-    assert set(shipped()) == {*QWEN, "small"}
+    assert set(shipped()) == {*QWEN, "small", "smollm2-1.7b"} and load_config("smollm2-1.7b").router
     configs = list(map(load_config, QWEN))
     assert all(published(each.paper).has_just(list(each.benchmarks)) for each in configs)
     assert {table for each in configs for table in each.tables()} == set(load_config("small").tables()) == set(TABLES)

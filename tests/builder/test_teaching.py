@@ -13,7 +13,8 @@ from rlc_builder.lessons import Frame, Lesson
 from rlc_builder.recipes import fitted as best
 from rlc_builder.releasing.changes import Replaced
 from rlc_builder.teachers.reference import ReferenceTeacher
-from rlc_builder.teaching import fixing, values
+from rlc_builder.teaching import values
+from rlc_builder.teaching.attempts import lessons_for
 from rlc_builder.teaching.edits import fitted_part, questions_of
 from rlc_builder.teaching.families import form_of
 from rlc_builder.teaching.revising import Revision, publish_refit
@@ -179,7 +180,7 @@ def test_only_wrong_problems_without_a_solution_go_to_the_teacher(shop):
     )
     math = dataclasses.replace(shop, runner=dataclasses.replace(shop.runner, task=Task()))
     teacher = Teacher()
-    texts = [each.text for each in fixing._lessons(math, wrong, right, teacher)]
+    texts = [each.text for each in lessons_for(math, wrong, right, teacher)]
     assert teacher.asked == wrong[:2]
     assert texts == ["So \\boxed{1}", "The answer is \\boxed{2}.", "1 + 2 = 3\n\nThe answer is \\boxed{3}.", "It is 4"]
 

@@ -118,7 +118,7 @@ def test_an_older_bank_keeps_its_format_in_a_refit_and_an_upgrade_keeps_its_fixe
     lessons = [Lesson(problem, problem.answer) for problem in LABELLED[:9]]
     old = fitted.fit_bank(shop, lessons, dataclasses.replace(QUICK, recipe="skills"), {})
     old = graft(old, fix(shop, old, [asked], ReferenceTeacher()).taught).derive(name="old", version=1)
-    for recipe, form in ((None, (2, 1)), ("best", (3, 0))):
+    for recipe, form in ((None, (2, 1)), ("best", (4, 0))):
         plan = fitted.tuning_plan(old.manifest, 6, [1] * (not recipe), 1, recipe)
         new = fitted.refit(shop, old, dataclasses.replace(plan, confirm=False))
         assert (new.manifest.format, new.manifest.layer) == form and len(new.entries) == 10

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from rlc_builder.lessons import Lesson, Reader, Reading, lessons_in
 from rlc_builder.recipes.gradients import check_gradients
@@ -35,6 +36,7 @@ class Plan:
 
     Without a `recipe`, a new bank gets the default, and a refitted one keeps its format, so that its hosts can open it.
     `tune` lets the stepwise recipe choose K and the strengths. `stepwise`, as released, asks for format 1 or 2.
+    `targets` may put the model's own answers in the place of the lessons; that takes `confirm`.
     """
 
     layers: Sequence[int] = ()
@@ -44,6 +46,7 @@ class Plan:
     stepwise: bool | None = None
     recipe: str | None = None
     encoder: str | None = None
+    targets: Literal["auto", "teacher", "own"] = "auto"
 
     def __post_init__(self) -> None:
         if self.stepwise is not None and not self.recipe:
@@ -93,6 +96,8 @@ class FittedRecipe(Recipe):
         options: BuildOptions,
         parent: Contents | None,
     ) -> Contents:
+        if options.targets == "own" and not self.format_fields():
+            raise InvalidInput(f"--recipe {self.name} can't learn from the model's own answers; use the default recipe")
         check_gradients(shop.decoder.anatomy)
         shop = self.keyed(shop, [problem.question for problem in problems], options.encoder)
         if teacher.name != ReferenceTeacher.name:
@@ -103,7 +108,8 @@ class FittedRecipe(Recipe):
             lessons = lessons_in(PaperRecipe().make(shop, problems, teacher, looped, None).entries.evidence)
         else:
             lessons = teacher_lessons(shop, problems, teacher)
-        plan = Plan(options.layers, options.epochs, encoder=options.encoder)
+        targets = "teacher" if options.targets == "corrected" else options.targets
+        plan = Plan(options.layers, options.epochs, encoder=options.encoder, targets=targets)
         if parent:
             return self.refit(shop, parent, plan, lessons)
         return self.fit_bank(shop, lessons, plan, {"teacher": teacher.name})
@@ -118,6 +124,9 @@ class FittedRecipe(Recipe):
     def refit(self, shop: Workshop, parent: Contents, plan: Plan, more: Sequence[Lesson] = ()) -> Contents:
         source, shop = parent.manifest, shop.after(parent.manifest)
         lessons = [*lessons_of(fitted_part(parent)), *more]
+        if source.origin.get("targets") == "own" and not plan.confirm:  # they are fitted as gently as before
+            plan = dataclasses.replace(plan, targets="own")
+            lessons = [dataclasses.replace(each, anchored=shop.task.works_out(each.problem)) for each in lessons]
         if source.taught:
             asked = [item.problem for item in parent.entries.evidence] + [each.problem.question for each in more]
             shop = self.keyed(shop, asked, plan.encoder)

@@ -22,14 +22,15 @@ DECODING_COST = 4
 class BuildOptions:
     """`name` is the recipe's. It defaults to "best", or to that of the bank being extended.
 
-    `targets` says what a fit aims at: the teacher's own solutions, or the model's as the paper's loop corrects them.
+    `targets` chooses the lessons: the teacher's solutions, the model's own right answers, or only its wrong ones as the
+    paper's loop corrects them. "auto" tries the model, and takes one of the first two.
     Without `layers`, `epochs` or `encoder`, the recipe chooses.
     """
 
     name: str | None = None
     layers: Sequence[int] = ()
     epochs: int | None = None
-    targets: Literal["teacher", "corrected"] = "teacher"
+    targets: Literal["auto", "teacher", "own", "corrected"] = "auto"
     uncertainty_quantile: float = QUANTILE
     uncertainty_threshold: float | None = None
     guidance: Literal["before", "after"] | None = None
@@ -55,6 +56,7 @@ class Workload:
     """`count` problems, whose `question` and `answer` have so many tokens and `steps`, for a model of this shape.
 
     `head` is the share of a pass that makes the logits, and `written` the tokens of one of the model's own answers.
+    `able` is the share of the problems that it may be able to work out by itself.
     """
 
     count: int
@@ -65,6 +67,7 @@ class Workload:
     depth: int
     width: int
     head: float
+    able: float = 0
 
 
 class Recipe(ABC):

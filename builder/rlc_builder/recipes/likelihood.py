@@ -26,6 +26,7 @@ from rlc_client.engines.transformers.terms import Term
 
 _CACHE_BYTES = 4 << 30
 _Addition = Term | Callable[[Tensor, Tensor, Tensor], Tensor]
+_Score = Callable[[Tensor, Tensor], Tensor]
 
 
 class _Stretch(NamedTuple):
@@ -75,6 +76,23 @@ class Likelihood:
         """Summed, under each lesson's `values` [readings, 2 width] and the `terms` of blocks counted from the layer."""
         return torch.cat(self.token_losses(readings, values, terms, strengths)).sum()
 
+    def fitting_loss(self, readings: Sequence[Reading], values: Tensor, terms: Mapping[int, Term]) -> Tensor:
+        """`skill_loss` and, on anchored lessons, the cross-entropy against the plain model's own predictions.
+
+        But for a constant, that is their KL divergence: a penalty for leaving them where they were right.
+        """
+        if not any(reading.lesson.anchored for reading in readings):
+            return self.skill_loss(readings, values, terms)
+        stretches = self._stretches(readings)
+        additions = values[[each.slot for each in stretches]]
+        with torch.no_grad():
+            plain = self._losses(readings, additions, terms, (0, 0), lambda logits, _: logits.float().softmax(dim=1))
+            wanted = plain.split([each.end - each.start for each in stretches])
+            for (slot, _, start, end), chances in zip(stretches, wanted, strict=True):
+                chances *= readings[slot].lesson.anchored
+                chances[range(end - start), readings[slot].ids[start + 1 : end + 1]] += 1
+        return self._losses(readings, additions, terms, (1, 1), targets=wanted).sum()
+
     def token_losses(
         self, readings: Sequence[Reading], values: Tensor, terms: Mapping[int, Term], strengths: tuple[float, float]
     ) -> tuple[Tensor, ...]:
@@ -93,9 +111,12 @@ class Likelihood:
         additions: Tensor,
         terms: Mapping[int, _Addition],
         strengths: tuple[float, float],
+        score: _Score | None = None,
+        targets: Sequence[Tensor] = (),
     ) -> Tensor:
-        device, stretches = self._anatomy.device, self._stretches(readings)
-        targets = [torch.tensor(readings[slot].ids[start + 1 : end + 1]) for slot, _, start, end in stretches]
+        """A `score` for each answer token, by default its loss. Each stretch's `targets` may be weights of tokens."""
+        device, stretches, score = self._anatomy.device, self._stretches(readings), score or _token_losses
+        targets = targets or [torch.tensor(readings[n].ids[start + 1 : end + 1]) for n, _, start, end in stretches]
         places = [(n, at > each.start) for n, each in enumerate(stretches) for at in range(each.first, each.end)]
         owner, roles = torch.tensor(places, device=device).T
         values = additions.to(device).unflatten(1, (2, -1))[owner, roles]
@@ -112,10 +133,10 @@ class Likelihood:
             return {self.layer + block: partial(correct, term, own) for block, term in terms.items()}
 
         if self._reader.shop.decoder.packs and all(len(each.ids) <= self._anatomy.long_beyond for each in readings):
-            return _token_losses(self._packed_logits(readings, stretches, edits(slice(None))), torch.cat(targets))
+            return score(self._packed_logits(readings, stretches, edits(slice(None))), torch.cat([*targets]))
         parts, bounds = [], pairwise(accumulate((each.span.length for each in stretches), initial=0))
         for (slot, first, _, end), own, wanted in zip(stretches, bounds, targets, strict=True):
-            stretch = partial(self._own_losses, readings[slot].ids[:end], first, edits(slice(*own)))
+            stretch = partial(self._own_losses, readings[slot].ids[:end], first, edits(slice(*own)), score)
             # Computed again for the backward pass, so that memory holds one stretch's context and not all.
             parts.append(checkpoint(stretch, wanted, use_reentrant=False))
         return torch.cat(parts)
@@ -136,7 +157,7 @@ class Likelihood:
     def _fast_products(self) -> AbstractContextManager[None]:
         return self._products.in_use()
 
-    def _own_losses(self, ids: list[int], first: int, edits: dict[int, Edit], targets: Tensor) -> Tensor:
+    def _own_losses(self, ids: list[int], first: int, edits: dict[int, Edit], score: _Score, targets: Tensor) -> Tensor:
         """Of the `targets` that the last of `ids` predict. The tokens from `first` on go through the `edits`."""
         anatomy = self._anatomy
 
@@ -145,7 +166,7 @@ class Likelihood:
 
         with anatomy.evaluating(), anatomy.editing({block: partial(edit_end, each) for block, each in edits.items()}):
             logits = anatomy.model(input_ids=torch.tensor([ids], device=anatomy.device), use_cache=False).logits
-        return _token_losses(logits[0, -len(targets) :], targets)
+        return score(logits[0, -len(targets) :], targets)
 
     @torch.no_grad()
     def _runner(

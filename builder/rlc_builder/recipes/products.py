@@ -10,13 +10,17 @@ from rlc_client.engines.transformers.anatomy import Anatomy
 
 
 def fast_products(anatomy: Anatomy) -> AbstractContextManager[object]:
-    kind = anatomy.device.type
+    return fast_products_on(anatomy.device, anatomy.dtype)
+
+
+def fast_products_on(device: torch.device, dtype: torch.dtype) -> AbstractContextManager[object]:
+    kind = device.type
     native = (
         getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
         if kind == "cpu"
         else kind == "cuda" and torch.cuda.is_bf16_supported(False)
     )
-    return torch.autocast(kind, torch.bfloat16) if native and anatomy.dtype == torch.float32 else nullcontext()
+    return torch.autocast(kind, torch.bfloat16) if native and dtype == torch.float32 else nullcontext()
 
 
 class CastWeights:

@@ -8,11 +8,12 @@ import numpy as np
 
 from rlc_builder.recipes.abstention import calibrate, everyday_similarities
 from rlc_builder.recipes.held_out import HeldOut
+from rlc_builder.recipes.outcome import outcome_notes
 from rlc_builder.workshop import Workshop
 from rlc_client.banks.bank import LocalBank
 from rlc_evaluator.problems import Problem
 from rlc_evaluator.progress import progress
-from rlc_evaluator.statistics import compare, verdict
+from rlc_evaluator.statistics import compare
 from rlc_proto.contents import Contents
 from rlc_proto.manifest import Settings
 
@@ -76,16 +77,17 @@ def confirm(shop: Workshop, bank: Contents, validation: HeldOut) -> Contents:
         if sum(tried := shop.solved(LocalBank(stricter), problems, "Validating (stricter)")) > sum(right):
             bank, right = stricter, tried
 
-    outcome = _outcome(plain, right)
-    _log.info("On the problems used for tuning: %s", outcome)
-    return bank.derive(origin={**bank.manifest.origin, "validation": outcome})
+    notes = outcome_notes(plain, right)
+    _log.info("On the problems used for tuning: %s", notes["validation"])
+    return bank.derive(origin={**bank.manifest.origin, **notes})
+
+
+def held_out_notes(shop: Workshop, bank: Contents, problems: Sequence[Problem]) -> dict[str, str]:
+    """How the bank does on these problems against the plain model, as notes for its origin."""
+    plain = shop.solved(None, problems, "Validating (native)")
+    return outcome_notes(plain, shop.solved(LocalBank(bank), problems, "Validating (bank)"))
 
 
 def held_out_outcome(shop: Workshop, bank: Contents, problems: Sequence[Problem]) -> str:
-    """How the bank does on these problems, against the plain model."""
-    plain = shop.solved(None, problems, "Validating (native)")
-    return _outcome(plain, shop.solved(LocalBank(bank), problems, "Validating (bank)"))
-
-
-def _outcome(plain: Sequence[bool], right: Sequence[bool]) -> str:
-    return f"{sum(right)} of {len(right)} right, plain {sum(plain)}. {verdict('The bank', compare(plain, right))}"
+    """The same, in words alone."""
+    return held_out_notes(shop, bank, problems)["validation"]

@@ -63,11 +63,12 @@ class Changes(Removals):
 
 
 def replaced_by(taught: Contents, bank: Contents) -> list[Replaced]:
-    """The fixes of `bank` for the questions that `taught` has fixes for."""
+    """The fixes of `bank` for the questions that `taught` has other answers for."""
     new = zip(Inventory(taught).subjects, taught.entries.evidence, strict=True)
     answers = {subject: item.answer for subject, item in new if item.problem}
     old = zip(Inventory(bank).subjects, bank.entries.evidence, fix_rows(bank), strict=True)
-    return [Replaced(item.problem, item.answer, answers[key]) for key, item, is_fix in old if is_fix and key in answers]
+    changed = ((item, answers.get(key, item.answer)) for key, item, is_fix in old if is_fix)
+    return [Replaced(item.problem, item.answer, answer) for item, answer in changed if answer != item.answer]
 
 
 def carry(bank: Contents, source: Contents, rows: NDArray[np.bool_], reteach: Reteach | None) -> Contents:

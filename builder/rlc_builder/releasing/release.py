@@ -42,7 +42,8 @@ class Release:
 
     It watches the `source` label, by which its `parent` was asked for, and the labels that it will take over: the
     `tags` or, without any, "latest". `seen` holds what they meant at the start. The version gets what their holders
-    were taught, loses what they forgot, and is stored only if none of them has moved again.
+    were taught, loses what they forgot, and is stored only if none of them has moved again. Unless it `moves_tags`,
+    it is made ready for them, but they stay where they are.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Release:
     drop_fixes: bool = False
     seen: dict[Address, Manifest | None] = field(default_factory=dict)
     _downloads: dict[str, Inventory] = field(default_factory=dict, repr=False)
+    moves_tags: bool = True
 
     @classmethod
     def begin(
@@ -163,7 +165,7 @@ class Release:
                 bank = self._inventory(service, stored).bank
                 if (whole := self._caught_up(service, bank, seen, others, reteach, first=True)) is not bank:
                     return self._run(service, whole, reteach, caught_up=now)
-            for tag in self.tags:
+            for tag in self.tags if self.moves_tags else ():
                 stored = move_tag(service, stored, tag, now[label_of(stored.model, self.name, tag)])
         except Conflict as error:
             raise Conflict(f"{stored.address} is stored, but not tagged: {error}") from None
@@ -185,6 +187,7 @@ class Release:
     ) -> Manifest:
         self._watch(service, bank.manifest.model)
         seen, first, untouched = dict(caught_up or self.seen), caught_up is None, True
+        tags = self.tags if self.moves_tags else ()
         for _ in range(_TRIES):
             now = self._look(service)
             if change and untouched:
@@ -198,11 +201,11 @@ class Release:
             for label, holder in now.items():
                 expect |= condition(service, label, holder, named)
             try:
-                stored = service.publish(made, self.name, tags=self.tags, expect=expect)
+                stored = service.publish(made, self.name, tags=tags, expect=expect)
             except Conflict as error:
                 refusal = error
                 continue
-            for tag in self.tags:
+            for tag in tags:
                 tell_layer(tag, now[label_of(stored.model, self.name, tag)], stored)
             return stored
         raise Conflict(f"bank {self.name} changed {_TRIES} times during publishing ({refusal}); run it again")

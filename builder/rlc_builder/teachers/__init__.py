@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from rlc_evaluator.problems import Problem
 
@@ -29,6 +29,21 @@ class Consultation:
     prefix: str
     candidate: str
     earlier: tuple[Guidance, ...] = ()
+
+
+@dataclass(frozen=True)
+class Variations:
+    """Other ways to ask a question, and questions that look like it but ask something else."""
+
+    wordings: Sequence[str] = ()
+    near_misses: Sequence[str] = ()
+
+
+@runtime_checkable
+class Reworder(Protocol):
+    """A teacher that can also write variations for a fix."""
+
+    def reword(self, problems: Sequence[Problem]) -> list[Variations]: ...
 
 
 class Teacher(Protocol):

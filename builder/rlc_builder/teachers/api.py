@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from rlc_builder.teachers import Consultation, Guidance
+from rlc_builder.teachers import Consultation, Guidance, Variations
 from rlc_builder.teachers.chat import Chat
 from rlc_evaluator.problems import Problem
 
@@ -41,6 +41,28 @@ The answer is \\boxed{{...}}.
 {question}
 </problem>"""
 
+_WORDINGS, _NEAR_MISSES = 6, 4
+_REWORD = f"""\
+Write {_WORDINGS} other ways in which different people might ask the question below. Use other words where you can, some
+formal and some casual. Each must have the very same answer, and keep all names and numbers.
+
+<question>
+{{question}}
+</question>
+
+Reply with a numbered list of the questions, one on each line, and nothing else."""
+
+_MISLEAD = f"""\
+Write {_NEAR_MISSES} questions that look like the one below, but ask about something else and so have another answer.
+Change just one thing in each, such as the product, the action, the place or the kind of person.
+
+<question>
+{{question}}
+</question>
+
+Reply with a numbered list of the questions, one on each line, and nothing else."""
+
+_ITEM = re.compile(r"^\s*(?:\d{1,2}[.)]|[-*\u2022])\s+(.+)$", re.MULTILINE)
 _LABEL = re.compile(
     r"^[\s>#*_\[\d.)-]*(diagnosis|next[\\_ -]*step(?:[\\_ -]*guidance)?|(?:must[\\_ -]*)?avoid)"
     r"(?:[*_ ]*[:\]][*_:]*|[*_ ]*$)",
@@ -78,6 +100,20 @@ class ApiTeacher:
         solutions = [reply.text or None for reply in replies]
         self.chat.spending.unusable += solutions.count(None)
         return solutions
+
+    def reword(self, problems: Sequence[Problem]) -> list[Variations]:
+        prompts = [prompt.format(question=each.question) for each in problems for prompt in (_REWORD, _MISLEAD)]
+        lists = [parse_list(reply.text) for reply in self.chat.complete(prompts)]
+        self.chat.spending.unusable += lists.count([])
+        pairs = zip(lists[::2], lists[1::2], strict=True)
+        return [Variations(same[:_WORDINGS], others[:_NEAR_MISSES]) for same, others in pairs]
+
+
+def parse_list(text: str) -> list[str]:
+    """The items of a numbered or bulleted list, without bold or quotes around them. In other text, each question."""
+    items = _ITEM.findall(text) or [line for line in text.splitlines() if line.rstrip('"* ').endswith("?")]
+    bare = (re.sub(r'^(\*\*|")(.*)\1$', r"\2", item.strip()).strip() for item in items)
+    return list(dict.fromkeys(filter(None, bare)))
 
 
 def parse_guidance(text: str, tokens: int = 0) -> Guidance | None:

@@ -1,6 +1,6 @@
 """Taking a version apart into what was fitted and what was taught, and putting it together. It needs no model.
 
-A *fix* is a taught entry for one problem, tied to its numbers. A *pattern* is one for a family of problems.
+A *fix* has a taught entry for each wording of one question. A *pattern* is one entry for a family of problems.
 """
 
 import dataclasses
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.errors import InvalidInput
+from rlc_proto.fixes import fix_id
 from rlc_proto.inventory import Inventory
 from rlc_proto.limits import MAX_SKILLS
 from rlc_proto.manifest import Evidence
@@ -34,6 +35,19 @@ def fix_rows(bank: Contents) -> NDArray[np.bool_]:
     """The other taught entries are patterns."""
     fixes: NDArray[np.bool_] = bank.entries.guards["numbers"] > 0
     return fixes
+
+
+def checked_rows(bank: Contents) -> NDArray[np.bool_]:
+    checked: NDArray[np.bool_] = np.array([skill.checked for skill in bank.manifest.skills] or [False])[
+        bank.entries.skills
+    ]
+    return checked
+
+
+def fix_ids(bank: Contents) -> list[str]:
+    """For each entry, the id of its fix. Empty for one that is no fix's."""
+    rows = zip(bank.entries.evidence, bank.entries.guards["numbers"].tolist(), strict=True)
+    return [fix_id(item, digest) if digest else "" for item, digest in rows]
 
 
 def rows_of(bank: Contents, questions: Iterable[str]) -> NDArray[np.bool_]:
@@ -63,13 +77,14 @@ def select(bank: Contents, rows: NDArray[np.bool_]) -> Contents:
 
 
 def graft(bank: Contents, taught: Contents) -> Contents:
-    """A child with `taught`'s entries after its own. A new fix takes the place of an old one for the same problem."""
+    """A child with `taught`'s entries after its own. A new fix replaces any with its id, and takes its wordings."""
     fixed = {each for each in Inventory(taught).subjects if isinstance(each, str)}
-    bank = select(bank, ~(np.array([each in fixed for each in Inventory(bank).subjects], bool) & fix_rows(bank)))
+    names, old = set(fix_ids(taught)), zip(Inventory(bank).subjects, fix_ids(bank), strict=True)
+    bank = select(bank, np.array([not name or not (each in fixed or name in names) for each, name in old], bool))
     skills, files, numbers = list(bank.manifest.skills), dict(bank.attachments), []
-    for old, skill in enumerate(taught.manifest.skills):
-        terms = rescaled_terms(taught.attachments[terms_name(old)], taught.manifest, bank.manifest.settings)
-        own = skill, taught.attachments[metric_name(old)], terms
+    for own_number, skill in enumerate(taught.manifest.skills):
+        terms = rescaled_terms(taught.attachments[terms_name(own_number)], taught.manifest, bank.manifest.settings)
+        own = skill, taught.attachments[metric_name(own_number)], terms
         known = [(each, files[metric_name(n)], files[terms_name(n)]) for n, each in enumerate(skills)]
         numbers.append(known.index(own) if own in known else len(skills))
         if own not in known:

@@ -21,7 +21,7 @@ from rlc_client.engines.transformers.terms import Shared
 from rlc_client.method.scopes import scoped
 from rlc_evaluator.tasks import REASONED
 from rlc_proto.contents import Contents, Entries, guards_of
-from rlc_proto.manifest import Evidence, Skill
+from rlc_proto.manifest import Evidence, Manifest, Skill
 from rlc_proto.numbers import numbers_digest
 from rlc_proto.retrieval import ALWAYS, Index, SkillIndex, index_of
 from rlc_proto.skills import Terms, metric_name, terms_name
@@ -48,7 +48,6 @@ class Drafts:
         shop = dataclasses.replace(shop, encoder=bank.manifest.encoder)
         self._shop, self._bank, self._fitted = shop, bank, fitted_part(bank)
         self._reader = Reader(shop)
-        self._likelihood = Likelihood(self._reader, bank.manifest.layer)
         self.around = Surroundings(shop, bank)
         self.lessons: list[Lesson] = []
         self._framed: list[Framed] = []
@@ -71,8 +70,11 @@ class Drafts:
             keys = torch.stack([reader.question_keys(each, layer) for each in framings])
             self._framed_keys = torch.cat([self._framed_keys, keys], dim=1)
 
-    def taught(self, wanted: Sequence[int], families: Sequence[Family]) -> Contents:
-        """Fixes for the `wanted` lessons, and the families' patterns, as a version of their own."""
+    def taught(self, wanted: Sequence[int], families: Sequence[Family], reaching: bool = True) -> Contents:
+        """Fixes for the `wanted` lessons, and the families' patterns, as a version of their own.
+
+        Fixes that are not `reaching` are only for their values, and get no reach worked out.
+        """
         keys, entries = self.keys, []
         starts = {n: self._start(keys[n], self.lessons[n]) for n in wanted}
         for members, reach in families:
@@ -88,20 +90,33 @@ class Drafts:
             fitted = self._fit(source).fixes([self._framed[n] for n in own], torch.stack([starts[n][1] for n in own]))
             values.update(zip(own, fitted, strict=True))
         told = [self._reader.summary(self._framed[n][0]) for n in wanted]
-        reaches = self.around.reach_of_fixes(self._framed_keys[:, list(wanted)], told)
+        framed = self._framed_keys[:, list(wanted)]
+        reaches = self.around.reach_of_fixes(framed, told) if reaching and told else [1.0] * len(told)
         for n, item, reach in zip(wanted, told, reaches, strict=True):
             numbers = numbers_digest(scoped(item.problem, self.lessons[n].scope))
             entries.append(_Entry(keys[n], values[n], starts[n][0], item, reach, numbers))
         return self._contents(entries)
 
+    def has_skill_for(self, lesson: Lesson) -> bool:
+        """Whether a fitted skill writes this kind of output, and so gives its fit a start."""
+        alike = self._alike(lesson)
+        return any(alike & set(skill.task.split("+")) for skill in self._fitted.manifest.skills)
+
+    def _alike(self, lesson: Lesson) -> set[str]:
+        kind = self._shop.task.skill_of(lesson.problem)
+        return set(REASONED if kind in REASONED else [kind])
+
     def _start(self, key: Tensor, lesson: Lesson) -> tuple[int, Tensor]:
         """The nearest fitted skill and what it retrieves, if that skill writes this kind of output."""
-        manifest, kind = self._fitted.manifest, self._shop.task.skill_of(lesson.problem)
+        manifest = self._fitted.manifest
         (found,) = self._index.lookup(key[None].numpy(), manifest.settings.replace(threshold=ALWAYS))
-        hit, alike = found.correction, set(REASONED if kind in REASONED else [kind])
-        if hit and alike & set(manifest.skills[hit.skill].task.split("+")):
+        if (hit := found.correction) and self._alike(lesson) & set(manifest.skills[hit.skill].task.split("+")):
             return hit.skill, torch.from_numpy(np.concatenate([hit.process, hit.result]))
         return _PLAIN, torch.zeros(2 * manifest.width)
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._reader, self._bank.manifest.layer)
 
     @cached_property
     def _index(self) -> Index | SkillIndex:
@@ -115,10 +130,7 @@ class Drafts:
         manifest = self._bank.manifest
         if Skill(taught=True) in manifest.skills:
             return self._bank.attachments[terms_name(manifest.skills.index(Skill(taught=True)))]
-        terms = first_parameters(self._reader, self._reader.tokenize(rewordings()[::3]), manifest.layer, 1).stored()
-        scale = [1 / (alpha or 1) for alpha in (manifest.settings.alpha_process, manifest.settings.alpha_result)]
-        nothing = {"down": 0 * terms.down[:, :, :1], "up": terms.up[:, :1]}
-        return dataclasses.replace(terms, scale=np.array(scale, np.float32), **nothing).to_bytes()
+        return plain_terms(self._reader, manifest)
 
     def _fit(self, source: int) -> ValueFit:
         manifest = self._bank.manifest
@@ -137,3 +149,11 @@ class Drafts:
         skills = [Skill(task=task, taught=True) for task in tasks]
         manifest = self._bank.derive(skills=skills, task=str(self._shop.task)).manifest.replace(dtype="float32")
         return Contents(manifest, Entries(torch.stack(keys).numpy(), process, result, evidence, *columns), files)
+
+
+def plain_terms(reader: Reader, manifest: Manifest) -> bytes:
+    """Terms that only carry a value to every block."""
+    terms = first_parameters(reader, reader.tokenize(rewordings()[::3]), manifest.layer, 1).stored()
+    scale = [1 / (alpha or 1) for alpha in (manifest.settings.alpha_process, manifest.settings.alpha_result)]
+    nothing = {"down": 0 * terms.down[:, :, :1], "up": terms.up[:, :1]}
+    return dataclasses.replace(terms, scale=np.array(scale, np.float32), **nothing).to_bytes()

@@ -4,14 +4,22 @@ import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from rlc_builder.lessons import Lesson
+from rlc_builder.lessons import Lesson, lessons_in
+from rlc_builder.teaching.edits import fix_rows, questions_of, rows_of
 from rlc_builder.teaching.reach import LEAST_REACH, Surroundings
+from rlc_builder.teaching.scopes import with_scopes
 from rlc_evaluator.tasks import REASONED, Task
+from rlc_proto.contents import Contents
+from rlc_proto.fixes import record_of
+
+if TYPE_CHECKING:
+    from rlc_builder.teaching.entries import Drafts
 
 LEAST_MEMBERS = 4
 MOST_MEMBERS = 16
@@ -35,6 +43,34 @@ def form_of(lesson: Lesson, task: Task) -> str:
         if kind == "json" and isinstance(value := json.loads(lesson.text), dict):
             return json.dumps(sorted(value))
     return lesson.text
+
+
+def free_lessons(bank: Contents, lessons: Sequence[Lesson]) -> dict[int, Lesson]:
+    """By their entries, the earlier fixes that may join a family: those in no pattern yet, and with no exceptions.
+
+    A fix counts once, however many wordings it has, and not at all if it is among the new `lessons`.
+    """
+    evidence = bank.entries.evidence
+    taken = [question for item in evidence if not item.problem for question in questions_of(item)]
+    used = rows_of(bank, [*taken, *(each.problem.question for each in lessons)])
+    seen, found = {record_of(evidence[row]).id for row in np.flatnonzero(used).tolist()}, dict[int, Lesson]()
+    for row in np.flatnonzero(fix_rows(bank) & ~used).tolist():
+        record = record_of(evidence[row])
+        if not (record.must_miss or record.scope or (record.id and record.id in seen)):
+            found.update(zip([row], lessons_in([evidence[row]]), strict=False))
+        seen.add(record.id)
+    return found
+
+
+def families_among(drafts: "Drafts", bank: Contents, earlier: dict[int, Lesson], task: Task, new: int) -> list[Family]:
+    """Those that hold one of the first `new` lessons of the `drafts`. Their `earlier` members are added to those."""
+    count = len(drafts.lessons)
+    lessons = [*drafts.lessons, *with_scopes([*earlier.values()], bank.manifest.system_prompt)]
+    keys = torch.cat([drafts.keys, torch.from_numpy(bank.entries.keys[list(earlier)])])
+    families = find_families(drafts.around, lessons, keys, task, new)
+    joined = sorted(n for family in families for n in family.members if n >= count)
+    drafts.add([lessons[n] for n in joined])
+    return [Family([n if n < count else count + joined.index(n) for n in own], reach) for own, reach in families]
 
 
 def find_families(around: Surroundings, lessons: Sequence[Lesson], keys: Tensor, task: Task, new: int) -> list[Family]:

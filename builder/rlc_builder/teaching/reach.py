@@ -54,7 +54,7 @@ class Surroundings:
     def metric(self) -> Metric:
         """That of the bank's earlier fixes, or a new one in which what is usual, and the conversation, count little."""
         for skill, metric in zip(self._bank.manifest.skills, self._bank.metrics(), strict=True):
-            if skill.taught:
+            if skill.taught and not skill.checked:
                 return metric
         fitted = self._keys[torch.from_numpy(~taught_rows(self._bank))]
         usual = torch.cat([self._everyday, fitted[:: len(fitted) // _MOST_KEYS + 1]]).double()

@@ -4,12 +4,17 @@ import dataclasses
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from rlc_builder.lessons import Lesson
+from rlc_client.fixes.topics import topic_of
+from rlc_client.fixes.words import words_of
 from rlc_client.method.scopes import scopes_of
 from rlc_client.method.tool_calls import read_reply
 from rlc_evaluator.problems import Problem
 from rlc_proto.questions import same_question
+
+if TYPE_CHECKING:
+    from rlc_builder.lessons import Lesson
 
 _FEWEST_WORDS = 4
 _WORD = re.compile(r"[\u2e80-\U0010ffff]{1,2}|\w+")
@@ -21,17 +26,33 @@ _FOLLOW_UP = re.compile(
 _COMMON = frozenset(re.findall(r"\w+", "that this with from have your will what when they there about would please"))
 
 
-def with_scopes(lessons: Sequence[Lesson], bank_prompt: str | None) -> list[Lesson]:
-    """A lesson gets its conversation's scope if its newest turn leans on that, or if another answers it otherwise."""
+def with_scopes(lessons: Sequence["Lesson"], bank_prompt: str | None) -> list["Lesson"]:
+    scopes = scopes_for([lesson.problem for lesson in lessons], bank_prompt)
+    return [dataclasses.replace(lesson, scope=scope) for lesson, scope in zip(lessons, scopes, strict=True)]
+
+
+def scopes_for(problems: Sequence[Problem], bank_prompt: str | None, checked: bool = False) -> list[str]:
+    """A problem gets its conversation's scope if its newest turn leans on that, or if another answers it otherwise.
+
+    A `checked` fix also holds in conversations that are only like its own, so it can afford a scope in more cases.
+    """
     answers = defaultdict[str, set[str]](set)
-    for lesson in lessons:
-        answers[same_question(lesson.problem.question)].add(same_question(lesson.problem.answer))
+    for problem in problems:
+        answers[same_question(problem.question)].add(same_question(problem.answer))
 
     def scope(problem: Problem) -> str:
-        own = scopes_of(problem.asked, bank_prompt)
-        return own[0] if own and (len(answers[same_question(problem.question)]) > 1 or _leans(problem)) else ""
+        if not (own := scopes_of(problem.asked, bank_prompt)):
+            return ""
+        needed = len(answers[same_question(problem.question)]) > 1 or _leans(problem)
+        return own[0] if needed or (checked and _was_named_before(problem)) else ""
 
-    return [dataclasses.replace(lesson, scope=scope(lesson.problem)) for lesson in lessons]
+    return list(map(scope, problems))
+
+
+def _was_named_before(problem: Problem) -> bool:
+    """As in "How many users are included?" after a turn about the Pro plan."""
+    topic = topic_of((problem.conversation or [])[:-1])
+    return any(words_of(turn).names for turn in topic) and not words_of(problem.question).names
 
 
 def _leans(problem: Problem) -> bool:

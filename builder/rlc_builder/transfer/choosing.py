@@ -1,10 +1,11 @@
 """Trying moved banks on validation problems: a diagnosis of each, and the choice among several."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from rlc_builder.lessons import LEAST_PROBLEMS, Lesson, carve, count_problems, lessons_in, without
+from rlc_builder.recipes.outcome import outcome_notes
 from rlc_builder.transfer.diagnosis import Diagnosis, diagnose
 from rlc_builder.transfer.methods import Moved
 from rlc_builder.transfer.texts import answered
@@ -22,13 +23,17 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Trial:
-    """`correct`, of `total` validation problems, and `paired`, against the plain model, are there if it had rivals."""
+    """`correct`, of `total` validation problems, and `paired`, against the plain model, are there if it had rivals.
+
+    `notes` says the same for the version's origin.
+    """
 
     moved: Moved
     diagnosis: Diagnosis
     correct: int | None = None
     total: int | None = None
     paired: Paired | None = None
+    notes: Mapping[str, str] = field(default_factory=dict)
 
 
 def try_out(shop: Workshop, source: Contents, moves: Sequence[Moved], problems: Sequence[Problem] = ()) -> list[Trial]:
@@ -57,7 +62,14 @@ def _solve(shop: Workshop, trial: Trial, problems: Sequence[Problem], plain: Seq
     paired = compare(plain, right)
     outcome = verdict(f"The bank by {method}", paired)
     _log.info("%d of %d right, plain %d. %s", sum(right), len(right), sum(plain), outcome)
-    return Trial(trial.moved, trial.diagnosis, sum(right), len(right), paired)
+    return Trial(
+        trial.moved,
+        trial.diagnosis,
+        sum(right),
+        len(right),
+        paired,
+        {} if method == "replay" else outcome_notes(plain, right),
+    )
 
 
 def _validation(shop: Workshop, source: Contents, problems: Sequence[Problem]) -> tuple[list[Lesson], str]:

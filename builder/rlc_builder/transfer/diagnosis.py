@@ -84,6 +84,8 @@ def diagnose(shop: Workshop, source: Contents, move: Moved, lessons: Sequence[Le
     unfit = bool(warnings)
     if min(hit_rate, everyday_rate) >= _ALWAYS:
         warnings.append("it would always fire, on everyday prompts too; `rlc tune --keep-values` sets a threshold")
+    if move.method == "align" and source.manifest.taught:
+        warnings.append("its fixes are mapped too, and may not hold; a replay teaches and checks them anew")
     # Replayed values are this model's own, whatever their size.
     if move.method != "replay" and not manifest.encoder and max(source_size) > 0:
         factor = sum(size) / sum(source_size)

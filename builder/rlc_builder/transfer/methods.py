@@ -1,6 +1,5 @@
 """The three ways to move a bank to the model of a Workshop. Each gives unpublished contents."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,8 +19,6 @@ from rlc_proto.errors import InvalidInput
 from rlc_proto.manifest import Manifest
 from rlc_proto.sharing import Target, shared
 from rlc_proto.statemap import StateMap
-
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -85,14 +82,16 @@ def align(shop: Workshop, bank: Contents, source: Recording, layer: int | None =
     states = record(shop, source.texts, layer, bool(bank.manifest.skills))
     target = Recording(replace(shop, encoder=bank.manifest.encoder).manifest(layer), source.texts, source.own, states)
     state_map, alignment = fit_map(bank, source, target)
-    if bank.manifest.taught:
-        _log.warning("warning: its fixes are mapped too, and may not hold; a replay teaches and checks them anew")
     return Moved("align", mapped(bank, state_map), state_map, alignment)
+
+
+def has_evidence(bank: Contents) -> bool:
+    return any(item.problem and (item.corrected_step or item.guidance) for item in bank.entries.evidence)
 
 
 def check_evidence(bank: Contents) -> None:
     """Raises now, before a model is loaded, if the bank can't be replayed."""
-    if not any(item.problem and (item.corrected_step or item.guidance) for item in bank.entries.evidence):
+    if not has_evidence(bank):
         raise InvalidInput(
             f"bank {bank.manifest.address} has no evidence to replay; import an export that has it, or align it"
         )

@@ -78,7 +78,7 @@ class Draft:
         self._parameters = first_parameters(reader, training, layer, self._codes.shape[1])
 
     def fit(self, epochs: int, label: str) -> None:
-        """If lessons are held out of a whole-turn fit, this is only the first half of the `epochs`."""
+        """If lessons are held out of a whole-turn fit, this is only the first half of the `epochs`, rounded up."""
         halved = bool(self._held and self._reader.shop.encoder)
         self._train(self._keyed.rows, epochs - halved * (epochs // 2), 1.0, label, halved * _WITHOUT_VALUES)
 
@@ -102,7 +102,8 @@ class Draft:
     def finish(self, epochs: int) -> None:
         """The held-out lessons join. A whole-turn fit goes on with all lessons, for the other half of the `epochs`.
 
-        Any other fits the newcomers gently, beside as many of the rest, so that none is forgotten.
+        Any other fits the newcomers gently, beside as many of the rest, so that none is forgotten. With no `epochs`,
+        they only become entries.
         """
         if not self._held:
             return
@@ -110,7 +111,7 @@ class Draft:
         self._keyed = self._key(list(range(len(self._readings))))
         if self._reader.shop.encoder and epochs > 1:
             self._train([*self._keyed.rows, *self._held], epochs // 2, 1.0, "Fitting all lessons")
-        else:
+        elif epochs:
             self._train([*self._held, *others], epochs, _FINISHING_PACE, "Fitting the held-out lessons")
 
     @torch.no_grad()

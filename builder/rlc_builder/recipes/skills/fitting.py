@@ -50,7 +50,9 @@ class SkillFit(Descent):
         vary: Callable[[int], tuple[Sequence[Reading], Tensor]] | None = None,
     ) -> None:
         self._rates = {name: pace * rate for name, rate in parameters.rates().items()}
-        inputs = [reading.ids for reading in readings], [list(tensor.shape) for tensor in parameters.parameters()]
+        shapes = [list(tensor.shape) for tensor in parameters.parameters()]
+        anchored = [number for number, reading in enumerate(readings) if reading.lesson.anchored]
+        inputs = [reading.ids for reading in readings], shapes, *anchored
         name = digest(
             "skill", shop.weights, likelihood.layer, shop.encoder and shop.encoder.checksum, inputs, epochs, self._rates
         )
@@ -72,7 +74,7 @@ class SkillFit(Descent):
         gradient, loss = torch.zeros(sum(tensor.numel() for tensor in tensors)), torch.zeros(())
         for own in in_calls(self._readings, [n for n in numbers if self._places[n] % team.size == team.rank]):
             values, terms = self._parameters.values_of(self._retrieved[own]), self._parameters.terms()
-            total = self._likelihood.skill_loss([self._readings[n] for n in own], values, terms)
+            total = self._likelihood.fitting_loss([self._readings[n] for n in own], values, terms)
             # Not backward(): the model's weights get no gradient.
             gradient += torch.cat([each.flatten() for each in torch.autograd.grad(total, tensors)])
             loss += total.detach()

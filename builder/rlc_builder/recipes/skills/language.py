@@ -9,6 +9,7 @@ from rlc_proto.manifest import Encoder
 
 _SAMPLE = 400
 _WORD = re.compile(r"(?<![\\\w])[^\W\d_]{3,}")
+_ENGLISH = re.compile(r"(?i)^\W*(?:what|which|where|when|why|who|how|does|the|my)\s")
 _LEAST_KNOWN = 0.6
 """In English, even with names, most words are single tokens of the English encoder. In German a third are."""
 _MOST_FOREIGN = 0.15
@@ -21,6 +22,8 @@ def encoder_for(questions: Sequence[str]) -> Encoder:
     known = load_encoder(ENGLISH).tokenizer.token_to_id
 
     def is_foreign(question: str) -> bool:
+        if _ENGLISH.search(question[:200]):  # a few rare words would otherwise outvote these in a short question
+            return False
         words = _WORD.findall(question[:2000])
         words = [word for word in words if word[0].islower() or not word.isascii()] or words  # without names
         if len(words) < 2 and all(word.isascii() for word in words):  # a code or a name tells of no language

@@ -1,13 +1,12 @@
 """`--recipe best` and `skills`: from lessons to a version with a skill for each kind of output among them."""
 
 import logging
-import random
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from rlc_builder.lessons import LEAST_PROBLEMS, Lesson, Reader, Reading, carve, count_problems
-from rlc_builder.recipes.fitting import EPOCHS, PILOT_LESSONS, FittedRecipe, Plan
+from rlc_builder.lessons import LEAST_PROBLEMS, Lesson, Reader, Reading, count_problems
+from rlc_builder.recipes.fitting import EPOCHS, FittedRecipe, Plan
 from rlc_builder.recipes.held_out import HeldOut, clearly_best
 from rlc_builder.recipes.interface import BuildOptions, Sizes, Workload
 from rlc_builder.recipes.likelihood import Likelihood
@@ -15,17 +14,16 @@ from rlc_builder.recipes.skills.draft import SETTINGS, Draft
 from rlc_builder.recipes.skills.language import encoder_for
 from rlc_builder.recipes.skills.metric import MOST_TOKENS
 from rlc_builder.recipes.skills.parameters import STEP_FORM, TURN_FORM
+from rlc_builder.recipes.skills.selection import Selection, choose_lessons, short_fit, tokens_if_able
 from rlc_builder.recipes.skills.validation import SkillValidation
-from rlc_builder.recipes.tuning import held_out_outcome
+from rlc_builder.recipes.tuning import held_out_notes
 from rlc_builder.workshop import Workshop
 from rlc_client.encoders.loading import ENGLISH, find_encoder
-from rlc_evaluator.problems import Problem
 from rlc_evaluator.tasks import REASONED, Task
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.manifest import Skill
 from rlc_proto.merging import join_skills
 
-_HELD_SHARE, _MOST_HELD = 0.15, 48
 _FEW_LESSONS = 500
 
 _log = logging.getLogger(__name__)
@@ -50,7 +48,7 @@ class SkillsRecipe(FittedRecipe):
         return empty_bank(shop, layer)
 
     def fit(self, shop: Workshop, lessons: Sequence[Lesson], layers: Sequence[int], plan: Plan) -> Contents:
-        return fit_skills(shop, lessons, layers, plan.epochs or EPOCHS, plan.confirm)
+        return _fit(shop, lessons, layers, plan)
 
     def held_out(self, reader: Reader, layer: int, readings: Sequence[Reading]) -> HeldOut:
         return SkillValidation(reader, Likelihood(reader, layer), readings)
@@ -59,9 +57,10 @@ class SkillsRecipe(FittedRecipe):
         vector, whole_turn = 4 * work.width, self._form is TURN_FORM
         parameters = vector * (2 * MOST_TOKENS + (2 * self._form.rank + 2) * work.depth)
         metric = 0 if whole_turn else 8 * 8 * work.width**2
+        given = self._fitting_tokens(work, options, read=whole_turn * work.question)
         return Sizes(
             entries=work.count,
-            tokens=self._fitting_tokens(work, options, read=whole_turn * work.question),
+            tokens=given + work.able * (tokens_if_able(work, options.targets, given) - given),
             memory=9 * vector * work.count + 8 * parameters + metric + 3 * 1024 * work.depth * vector,
             checkpoints=3 * 3 * parameters + vector * work.count,
             states=work.count * (work.question + work.answer),
@@ -110,25 +109,37 @@ def empty_bank(shop: Workshop, layer: int) -> Contents:
 def fit_skills(
     shop: Workshop, lessons: Sequence[Lesson], layers: Sequence[int], epochs: int, confirm: bool
 ) -> Contents:
-    """Of several `layers`, the best in a short trial. To `confirm`, some problems are solved before they are fitted."""
-    reader, groups = Reader(shop), _by_kind(shop.task, lessons)
-    held = [each for group in groups.values() for each in carve(group, _HELD_SHARE, _MOST_HELD // len(groups))[1]]
-    problems, notes = dict.fromkeys(lesson.problem for lesson in held), {}
-    losses = {layer: _pilot(reader, groups, held, layer) for layer in layers} if len(layers) > 1 else {}
+    return _fit(shop, lessons, layers, Plan(epochs=epochs, confirm=confirm))
+
+
+def _fit(shop: Workshop, lessons: Sequence[Lesson], layers: Sequence[int], plan: Plan) -> Contents:
+    """Of several `layers`, the best in a short trial. To confirm, some problems are solved before they are fitted."""
+    reader, groups, notes = Reader(shop), _by_kind(shop.task, lessons), {}
+    parts = [Selection.of(kind, own, len(groups)) for kind, own in groups.items()]
+    losses = {layer: _held_out_loss(reader, parts, layer) for layer in layers} if len(layers) > 1 else {}
     layer = clearly_best(layers, lambda candidate: losses.get(candidate, 0))
     if losses:
         notes["layer_losses"] = ", ".join(f"{candidate}: {loss:.3f}" for candidate, loss in losses.items())
 
-    confirm = confirm and all(problem.answer for problem in problems)
-    drafts = _fitted(reader, groups, problems if confirm else (), layer, epochs, "Fitting")
-    if confirm and shop.encoder:
-        trusts = zip(groups, [draft.choose_trust() for draft in drafts], strict=True)
-        notes["trust"] = ", ".join(f"{kind}: {trust:g}" for kind, trust in trusts)
-    if confirm:
-        notes["validation"] = held_out_outcome(shop, join_skills([draft.contents() for draft in drafts]), [*problems])
+    if plan.confirm and all(problem.answer for part in parts for problem in part.problems):
+        parts = [choose_lessons(reader, part, layer, plan.targets, len(parts)) for part in parts]
+        notes["lesson_choice"] = " ".join(part.reason for part in parts)
+    else:
+        parts = [replace(part, held=[], own=part.reasoned and plan.targets == "own") for part in parts]
+    if any(part.own for part in parts):
+        notes["targets"] = "own"
+
+    drafts, epochs = [], plan.epochs or EPOCHS
+    for part in parts:
+        drafts.append(Draft(reader, part.lessons, set(part.problems), layer, part.kind))
+        drafts[-1].fit(max(1, epochs // EPOCHS) if part.own else epochs, f"Fitting {part.kind} at block {layer}")
+    if problems := [problem for part in parts for problem in part.problems]:
+        if shop.encoder:
+            notes["trust"] = ", ".join(f"{p.kind}: {d.choose_trust():g}" for p, d in zip(parts, drafts, strict=True))
+        notes |= held_out_notes(shop, join_skills([draft.contents() for draft in drafts]), problems)
         _log.info("On held-out problems: %s", notes["validation"])
-    for draft in drafts:
-        draft.finish(epochs)
+    for part, draft in zip(parts, drafts, strict=True):
+        draft.finish(0 if part.own else epochs)
     return join_skills([draft.contents() for draft in drafts]).derive(origin=notes)
 
 
@@ -145,23 +156,9 @@ def _by_kind(task: Task, lessons: Sequence[Lesson]) -> dict[str, list[Lesson]]:
     return {first: largest, **{kind: groups[kind] for kind in kept}}
 
 
-def _fitted(
-    reader: Reader, groups: dict[str, list[Lesson]], held: Collection[Problem], layer: int, epochs: int, verb: str
-) -> list[Draft]:
-    drafts = []
-    for kind, lessons in groups.items():
-        drafts.append(Draft(reader, lessons, held, layer, kind))
-        drafts[-1].fit(epochs, f"{verb} {kind} at block {layer}")
-    return drafts
-
-
-def _pilot(reader: Reader, groups: dict[str, list[Lesson]], held: Sequence[Lesson], layer: int) -> float:
-    """The held-out loss after a short fit."""
-    problems, samples = {lesson.problem for lesson in held}, {}
-    for kind, lessons in groups.items():
-        rest = [lesson for lesson in lessons if lesson.problem not in problems]
-        samples[kind] = random.Random(0).sample(rest, min(len(rest), PILOT_LESSONS))
-    bank = join_skills([draft.contents() for draft in _fitted(reader, samples, (), layer, 1, "Trying")])
-    readings = reader.tokenize(held)
+def _held_out_loss(reader: Reader, parts: Sequence[Selection], layer: int) -> float:
+    """After a short fit at this layer."""
+    bank = join_skills([short_fit(reader, part, layer) for part in parts])
+    readings = reader.tokenize([lesson for part in parts for lesson in part.held])
     reader.read(reader.shop.team.mine(readings), [layer], "Reading held-out lessons")
     return SkillValidation(reader, Likelihood(reader, layer), readings).loss(bank)
