@@ -8,6 +8,7 @@ COPY bank_service bank_service
 COPY client client
 COPY evaluator evaluator
 COPY builder builder
+COPY console console
 COPY cli cli
 RUN pip install --no-cache-dir --constraint constraints.txt .
 RUN useradd --uid 10001 rlc && install -d -o rlc /data

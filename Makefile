@@ -2,10 +2,15 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo demo-model test test-clients test-engines test-transformers test-llama.cpp test-vllm lint stubs pins
+.PHONY: install demo playground demo-model test test-clients test-engines test-transformers test-llama.cpp test-vllm lint stubs pins
 
 demo: $(READY)
 	$(BIN)/rlc demo
+
+playground: $(READY)
+	$(BIN)/rlc playground
+
+install: $(READY)
 
 # The tests themselves stay off the hub.
 demo-model: $(READY)

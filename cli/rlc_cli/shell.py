@@ -74,6 +74,8 @@ def _extra_with(module: str) -> str:
     chosen = re.search(r"--engine[ =](vllm|llama\.cpp)", " ".join(sys.argv))
     if chosen:
         return "eval" if module in _EVALUATING else chosen[1].replace(".", "-")
+    if sys.argv[1] == "console":
+        return "console"
     return "model" if sys.argv[1] in ("solve", "serve") and module in _HOSTING else "all"
 
 

@@ -34,7 +34,7 @@ def test_builds_and_refits_keep_fixes_and_forgets_and_hosts_follow_them_across_l
     host = Corrector(*load_model(tiny_folder), service.open(prod, follow=True))
     with pytest.raises(Conflict, match="--drop-fixes"):
         rlc("build", *build, "--recipe", "stepwise")
-    for options, layer, form in ((["--recipe", "skills", "--layer", 2], 2, 2), ([], 0, 3)):
+    for options, layer, form in ((["--recipe", "skills", "--layer", 2], 2, 2), ([], 0, 4)):
         built = rlc("build", *build, *options)
         assert (host.solve([FIX], 4)[0].text, host.bank.address) == ("r", built["address"])
         assert (host.bank.manifest.layer, host.bank.manifest.format) == (layer, form)

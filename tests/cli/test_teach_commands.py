@@ -87,6 +87,42 @@ def test_the_command_says_when_it_fixed_nothing_and_refuses_half_a_problem(commo
             invoke("rlc", "teach", *common, "--bank", name, *options)
 
 
+def test_fixes_are_taught_from_rows_listed_edited_explained_and_forgotten(common, target, name, tmp_path, caplog):
+    gold, pool, place = "How much is Gold?", "Is the pool open on Sunday?", ["--server", target]
+    history = [{"role": "user", "content": "Tell me about Nordic."}, {"role": "assistant", "content": "Hot."}]
+    rows = [
+        {"question": gold, "answer": "q", "fix_id": "gold", "wordings": ["Top tier price?"], "id": "chatcmpl-1"},
+        {"question": pool, "answer": "r", "must_miss": "Is the pool warm?\nIs the pool deep?"},
+        {"question": "How much is it?", "answer": "s", "history": history},
+        {"question": "", "answer": "t"},
+        {"question": "Why?", "answer": "t", "wordings": [{"text": 1}, 2]},
+    ]
+    (file := write_rows(tmp_path / "rows.jsonl", rows)).write_text(file.read_text() + '{"question": "cut\n')
+    taught = as_json("rlc", "teach", *common, "--bank", name, "--problems", file, "--task", "text", "--by", "ann")
+    assert len(taught["fixed"]) == 3 and caplog.text.count("left out") == 3 and "unread" not in caplog.text
+    listed = as_json("rlc", "fixes", "--bank", name, *place)
+    assert listed == taught["fixes"] and (listed[1]["must_miss"][1], listed[2]["history"]) == (
+        "Is the pool deep?",
+        history,
+    )
+    again = as_json("rlc", "teach", *common, "--bank", name, "--problems", write_rows(tmp_path / "again.jsonl", listed))
+    assert not again["published"] and len(again["already_right"]) == 3
+
+    changed = invoke(
+        "rlc", "teach", *common, "--bank", name, "--id", "gold", "--answer", "t", "--must-miss", "Is Gold good?"
+    )
+    assert "Replaced the fix that answered 'q'" in changed.stderr
+    assert "Must miss:\n  Is Gold good?" in invoke("rlc", "fixes", "--bank", name, "top tier price?", *place).stdout
+    assert gold not in invoke("rlc", "fixes", "--bank", name, "--search", "pool", *place).stdout
+    assert "  - answer: q\n  + answer: t" in invoke("rlc-bank", "diff", f"{name}:1", f"{name}:2", *place).stdout
+    explained = invoke("rlc", "solve", *common, "--bank", name, "--explain", pool.replace("Sunday", "Friday")).stdout
+    assert 'by the contrast check: the question has "Friday" where the fix has "Sunday"' in explained
+    assert as_json("rlc", "forget", "--bank", name, "gold", pool, *place)["entries"] == 1
+    for options in (["--id", "gold"], ["--question", "Why?", "--answer", "a", "--conversation", "[1"]):
+        with pytest.raises(click.UsageError):
+            invoke("rlc", "teach", *common, "--bank", name, *options)
+
+
 def test_a_record_goes_on_after_an_open_line_and_a_lost_folder_fails_no_request(tmp_path, caplog):
     (folder := tmp_path / "logs").mkdir()
     (log := folder / "log").write_text('{"question": "edited"}')

@@ -116,8 +116,9 @@ def test_replay_moves_a_bank_to_another_layer_and_auto_says_what_it_left_out(add
     assert done.stdout.strip() == address.replace("/2/", "/4/")
     done = invoke("rlc", "transfer", address, "--to", folders / "wide", *BRIEF)
     assert done.stdout.startswith("wide/1/")
-    assert "Not by align: can't load model home" in done.stderr and "with --from" in done.stderr
-    assert "Not by direct: " in done.stderr and "has 48" in done.stderr
+    assert "Not by direct: " in done.stderr and "has 48" in done.stderr and "align:" not in done.stderr
+    with pytest.raises(InvalidInput, match=r"can't load model home.*with --from"):
+        invoke("rlc", "transfer", address, "--to", folders / "wide", "--method", "align")
 
 
 def test_a_direct_transfer_warns_and_copies_nothing(address, folders, service):

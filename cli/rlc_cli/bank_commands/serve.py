@@ -13,7 +13,7 @@ import click
 from rlc_cli.options import Decorator
 from rlc_cli.options.place import data_folder, data_option, prefer_data
 from rlc_cli.shell import say
-from rlc_proto.limits import CACHE_MB, COPIES_MB
+from rlc_proto.limits import ANSWER_DAYS, ANSWERS_KEPT, CACHE_MB, COPIES_MB
 from rlc_proto.retention import Retention
 
 _FILE = click.Path(path_type=Path, exists=True, dir_okay=False)
@@ -58,6 +58,8 @@ def _option(name: str, **settings: Any) -> Decorator:
 @_option("--keep", type=click.IntRange(1), help="Prune every ten minutes, keeping this many newest versions of a bank.")
 @_option("--keep-days", type=click.FloatRange(0), help="Prune likewise, keeping the versions younger than this.")
 @_option("--keep-rollbacks", type=click.IntRange(0), help="Prune likewise, keeping this many rollbacks of each tag.")
+@_option("--answers-kept", type=click.IntRange(1), default=ANSWERS_KEPT, help="Recorded answers to keep, of all banks.")
+@_option("--answer-days", type=click.FloatRange(0, min_open=True), default=ANSWER_DAYS, help="How long one is kept.")
 @_option("--max-streams", type=click.IntRange(1), default=4096, help="Calls and streams open at once.")
 @_option("--drain-seconds", type=click.FloatRange(0), default=25.0, help="How long transfers may go on after SIGTERM.")
 @_option("--log-level", type=click.Choice(["debug", "info", "warning"]), default="info")

@@ -19,7 +19,8 @@ def show(address: str, ids: tuple[int, ...], place: Place, as_json: bool) -> Non
     data = described(bank.manifest) | ({"evidence": evidence} if ids else {})
     shown = {**data, "evaluation": bank.manifest.evaluation and bank.manifest.evaluation.verdict, "evidence": None}
     shown["skills"] = ", ".join(
-        f"{each.task or 'unnamed'} ({'taught' if each.taught else f'shift {each.shift:.3f}'})"
+        f"{each.task or 'unnamed'} ({'taught' if each.taught else f'shift {each.shift:.3f}'}"
+        f"{', checked' * each.checked})"
         for each in bank.manifest.skills
     )
     rows = []

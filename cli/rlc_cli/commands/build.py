@@ -34,9 +34,10 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--targets",
-    type=click.Choice(["teacher", "corrected"]),
-    default="teacher",
-    help="What a fit aims at: the teacher's own solutions, or the model's as the teacher corrects them.",
+    type=click.Choice(["auto", "teacher", "own", "corrected"]),
+    default="auto",
+    help="The lessons: the teacher's solutions, the model's own right answers, or only its wrong ones as the paper's "
+    "loop corrects them. `auto` tries the model, and takes one of the first two.",
 )
 @layers_option
 @epochs_option
@@ -51,7 +52,11 @@ if TYPE_CHECKING:
     help="Where a teacher's note goes: before the accepted steps (the default), or after them, as in the paper.",
 )
 @click.option("--dry-run", is_flag=True, help="Print what it would take, without loading weights or asking a teacher.")
-@click.option("--force", is_flag=True, help="Go on even if memory or disk seem too small.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Go on if memory or disk seem too small, and move the tags even if the bank did worse than the plain model.",
+)
 @tutor_options
 @tags_option
 @drop_fixes_option
@@ -120,7 +125,9 @@ def _tell_needs(
     assert task
     recipe, ranks = continuing(parent, recipe), int(os.environ.get("WORLD_SIZE", "1"))
     budget = host.max_new_tokens or default_max_new_tokens(host.model)
-    needs = estimate_needs(shape, codec, fitted_problems(parent, problems), task, recipe, tutor.paid, budget, ranks)
+    needs = estimate_needs(
+        shape, codec, fitted_problems(parent, problems), task, recipe, tutor.paid, budget, ranks, host.batch_size
+    )
     asking = estimate_needs(shape, codec, problems, task, recipe, tutor.paid, budget, ranks)  # only of the new ones
     calls, read, written = asking.teacher_calls, asking.teacher_input_tokens, asking.teacher_output_tokens
     prices, seconds = (tutor.input_price, tutor.output_price), needs.operations / shape.speed() / ranks
@@ -129,6 +136,7 @@ def _tell_needs(
     cached = cached_size(needs.entries, shape.width) >> 20
     rows = [
         ("Weights", f"{_size(shape.weight_bytes)} on {shape.device}, for each rank"),
+        ("Working", f"{_size(needs.working)} more there, for caches and the fit; a lower --batch-size may take less"),
         ("Memory", f"{_size(needs.memory)} of main memory besides, for each rank"),
         (
             "Disk",
@@ -142,6 +150,14 @@ def _tell_needs(
         ("Teacher", f"{calls:,} calls, {read:,} tokens in and {written:,} out; {price}" if calls else "no paid calls"),
         ("Time", f"roughly {seconds / 60:,.0f} minutes with {ranks} such device{'s' * (ranks > 1)}, and the teacher's"),
     ]
+    if shape.device.type == "cpu":  # where all three are main memory
+        needs = dataclasses.replace(needs, memory=needs.memory + needs.working)
+        rows[1:3] = [
+            (
+                "Memory",
+                f"{_size(needs.memory)} besides, so {_size(needs.memory + shape.weight_bytes)} in all, for each rank",
+            )
+        ]
     data = dataclasses.asdict(needs) | {
         "weights": shape.weight_bytes,
         "teacher_cost": cost if calls else 0,

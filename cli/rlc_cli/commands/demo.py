@@ -4,20 +4,19 @@ import dataclasses
 import json
 import os
 import subprocess
-import sys
 import tempfile
 import textwrap
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from rlc_cli.commands.demo_teaching import TAG, fix_and_undo
-from rlc_cli.options.model import Host
+from rlc_cli.commands.demo_parts import HOST, NAME, TAG, TRAIN, build_bank, listening, running, running_service
+from rlc_cli.commands.demo_teaching import fix_and_undo
 from rlc_cli.shell import json_option, note, report, table
 from rlc_proto.errors import RlcError
 
@@ -25,15 +24,12 @@ if TYPE_CHECKING:
     from rlc_client.method.decoder import Decoder
     from rlc_evaluator.problems import Problem
 
-_HOST = Host("demo", batch_size=64)
-_NAME = "word-problems"
 _HOSTS = 2
-_EPOCHS = 2
 _COLUMN = 44
 
 
 @click.command()
-@click.option("--train", type=click.IntRange(8), default=175, help="Problems to build from.")
+@click.option("--train", type=click.IntRange(8), default=TRAIN, help="Problems to build from.")
 @click.option("--test", type=click.IntRange(_HOSTS), default=56, help="Unseen problems to solve.")
 @click.option("--seed", type=int, default=0, help="Of the problem generator.")
 @click.option("--max-new-tokens", type=click.IntRange(1), help="Default: 256.")
@@ -47,11 +43,11 @@ def demo(train: int, test: int, seed: int, max_new_tokens: int | None, as_json: 
     from rlc_evaluator.statistics import compare, verdict
 
     started, problems = time.monotonic(), generate_problems(train + test, seed)
-    with tempfile.TemporaryDirectory() as name, _service(Path(name)) as target:
+    with tempfile.TemporaryDirectory() as name, running_service(Path(name)) as target:
         note(f"[1/4] The bank service is listening on {target}")
         note(f"[2/4] Building a bank for SmolLM2-135M from {train} generated word problems")
-        decoder = _HOST.load()
-        address = _build(decoder, problems[:train], target)
+        decoder = HOST.load()
+        address = build_bank(decoder, problems[:train], target)
         note(f"[3/4] {_HOSTS} host processes share {address}; each solves its share of {test} unseen problems twice")
         hosts = _solve(problems[train:], Path(name), target, address, max_new_tokens)
         wrong = {r["question"] for rows in hosts.values() for r in rows if r["arm"] == "bank" and not r["correct"]}
@@ -91,57 +87,18 @@ def demo(train: int, test: int, seed: int, max_new_tokens: int | None, as_json: 
     report(as_json, data | {"teaching": stages}, "\n".join(lines))
 
 
-@contextmanager
-def _running(module: str, *arguments: object, **options: Any) -> Iterator["subprocess.Popen[str]"]:
-    own = {name: value for name, value in os.environ.items() if not name.startswith("RLC_") or name == "RLC_CACHE"}
-    command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
-    with subprocess.Popen(command, text=True, env=own | options.pop("env", {}), **options) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
-@contextmanager
-def _service(folder: Path) -> Iterator[str]:
-    options = "--data", folder / "data", "--listen", "127.0.0.1:0", "--log-level", "warning"
-    with _running("rlc_cli.rlc_bank", "serve", *options, stdout=subprocess.PIPE) as process:
-        yield _listening(process, "the bank service")
-
-
-def _listening(process: "subprocess.Popen[str]", what: str) -> str:
-    """Where, once it is."""
-    assert process.stdout
-    if not (line := process.stdout.readline()):
-        raise RlcError(f"{what} did not start")
-    return line.split()[-1]
-
-
-def _build(decoder: "Decoder", problems: Sequence["Problem"], target: str) -> str:
-    """The default recipe, cut down to fit in minutes: a short fit, and no problems held out."""
-    from rlc_builder.recipes.fitted import Plan, fit_bank, teacher_lessons
-    from rlc_builder.teachers.reference import ReferenceTeacher
-    from rlc_builder.workshop import Workshop
-    from rlc_client import BankClient
-
-    with _HOST.running(decoder, cached=False) as runner, BankClient(target) as service:
-        shop, plan = Workshop(decoder, runner), Plan(epochs=_EPOCHS, confirm=False)
-        bank = fit_bank(shop, teacher_lessons(shop, problems, ReferenceTeacher()), plan, {"teacher": "reference"})
-        return service.publish(bank, _NAME, tags=[TAG]).address
-
-
 def _teach(decoder: "Decoder", wrong: Sequence["Problem"], target: str) -> tuple[list[dict[str, Any]], str]:
     """These hosts are `rlc serve`."""
     from rlc_client import BankClient
 
     if not wrong:
         return [], "The bank made no mistake to fix."
-    address = f"{_NAME}:{TAG}"
+    address = f"{NAME}:{TAG}"
     command = "serve", "--model", "demo", "--bank", address, "--follow", "--strict", "--server", target
     with ExitStack() as stack:
         options = "--listen", "127.0.0.1:0"
-        started = (_running("rlc_cli.rlc", *command, *options, stdout=subprocess.PIPE) for _ in range(_HOSTS))
-        urls = [_listening(host, "a host") for host in list(map(stack.enter_context, started))]
+        started = (running("rlc_cli.rlc", *command, *options, stdout=subprocess.PIPE) for _ in range(_HOSTS))
+        urls = [listening(host, "a host") for host in list(map(stack.enter_context, started))]
         return fix_and_undo(decoder, stack.enter_context(BankClient(target)), address, urls, wrong[0])
 
 
@@ -161,7 +118,7 @@ def _solve(
             arguments = "eval", *options, "--problems", source, "--out", out
             labelled = threads | {"RLC_PROGRESS_LABEL": f"host {number + 1}: "}
             hosts[out] = stack.enter_context(
-                _running("rlc_cli.rlc", *arguments, stdout=subprocess.DEVNULL, env=labelled)
+                running("rlc_cli.rlc", *arguments, stdout=subprocess.DEVNULL, env=labelled)
             )
         if any(process.wait() for process in hosts.values()):
             raise RlcError("a host failed; its error is above")

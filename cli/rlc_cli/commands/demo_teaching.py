@@ -1,20 +1,14 @@
 """The end of `rlc demo`: a mistake is fixed for two running hosts, and the fix is undone."""
 
-import http.client
-import json
 from collections.abc import Sequence
-from contextlib import closing
 from typing import TYPE_CHECKING, Any
-from urllib.parse import urlsplit
 
-from rlc_proto.errors import RlcError
+from rlc_cli.commands.demo_parts import TAG, post
 
 if TYPE_CHECKING:
     from rlc_client import BankClient
     from rlc_client.method.decoder import Decoder
     from rlc_evaluator.problems import Problem
-
-TAG = "prod"
 
 
 def fix_and_undo(
@@ -47,11 +41,6 @@ def fix_and_undo(
 
 def _ask(url: str, question: str) -> tuple[str, str]:
     """(the answer, the version that corrected it)."""
-    body = json.dumps({"model": "demo", "messages": [{"role": "user", "content": question}]})
-    with closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=300)) as connection:
-        connection.request("POST", "/v1/chat/completions", body)
-        reply = json.load(connection.getresponse())
-    if "error" in reply:
-        raise RlcError(f"a host failed: {reply['error']['message']}")
-    (choice,) = reply["choices"]
+    body = {"model": "demo", "messages": [{"role": "user", "content": question}]}
+    (choice,) = post(url, "chat/completions", body)["choices"]
     return choice["message"]["content"], choice["rlc"]["bank"]

@@ -6,13 +6,14 @@ from collections.abc import Iterable
 import click
 
 from rlc_cli.options.place import Place, described, place_options
-from rlc_cli.options.questions import check_one, question_option, shortened, tell_tag
+from rlc_cli.options.questions import question_option, shortened, tell_tag
 from rlc_cli.options.source import Source, source_options
 from rlc_cli.options.tags import tags_option
 from rlc_cli.shell import json_option, note, report
 
 
 @click.command()
+@click.argument("named", nargs=-1, metavar="[ID_OR_WORDING]...")
 @click.option("--bank", "address", required=True, metavar="ADDRESS", help="The version to start from.")
 @source_options(required=False, help="Only their questions are needed.")
 @question_option
@@ -20,15 +21,26 @@ from rlc_cli.shell import json_option, note, report
 @place_options
 @json_option
 def forget(
-    address: str, source: Source, question: str | None, tags: tuple[str, ...], place: Place, as_json: bool
+    named: tuple[str, ...],
+    address: str,
+    source: Source,
+    question: str | None,
+    tags: tuple[str, ...],
+    place: Place,
+    as_json: bool,
 ) -> None:
-    """Publish a bank's next version, without these problems' entries and evidence. It needs no model."""
-    from rlc_builder.teaching import forgetting
+    """Publish a bank's next version, without these fixes or problems and their evidence. It needs no model.
 
-    check_one(source, question)
-    questions = (
-        [question] if question else [p.question for p in dataclasses.replace(source, unanswered="keep").load().problems]
-    )
+    A fix is named by its id or by any of its wordings, and goes with all of them.
+    """
+    from rlc_builder.teaching import forgetting
+    from rlc_builder.teaching.rows import FIELDS
+
+    if bool(source.names) == bool(questions := [*named, *filter(None, [question])]):
+        raise click.UsageError("give either --problems, or ids and questions")
+    if source.names:
+        reading = dataclasses.replace(source, unanswered="keep", own_fields=FIELDS)
+        questions = [problem.question for problem in reading.load().problems]
     with place.connect() as service:
         done = forgetting.forget(service, address, questions, tags=tags)
 

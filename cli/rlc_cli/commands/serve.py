@@ -1,28 +1,31 @@
 """`rlc serve`."""
 
 import dataclasses
-import ipaddress
 import re
-import socket
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
-from urllib.parse import urlsplit
 
 import click
 from click.core import ParameterSource
 
 from rlc_cli.options.conduct import Conduct, conduct_options
+from rlc_cli.options.listen import bind, url_of
 from rlc_cli.options.model import Host, engine_host_options
 from rlc_cli.options.overrides import Overrides, override_options
 from rlc_cli.options.place import Place, at_version, open_version, place_options
 from rlc_cli.shell import note, say
-from rlc_proto.errors import BankNotFound, InvalidInput, ServiceUnavailable
+from rlc_proto.address import Address
+from rlc_proto.errors import AccessDenied, BankNotFound, ServiceUnavailable
 
 if TYPE_CHECKING:
+    from rlc_client import BankClient
     from rlc_client.banks.bank import Bank
+    from rlc_client.host.sending import AnswerSender
+
+_DANGER = "anyone who can reach it could use the model; set RLC_API_KEY, or give --allow-anonymous"
 
 
 @click.command()
@@ -53,6 +56,11 @@ if TYPE_CHECKING:
     type=click.Path(path_type=Path, dir_okay=False),
     help="Append each question and answer to this JSONL file, for `rlc teach`. Default: nothing is kept.",
 )
+@click.option(
+    "--record-answers",
+    is_flag=True,
+    help="Send each question and answer to the bank service, for `rlc console`, and take feedback at /v1/feedback.",
+)
 @conduct_options
 @override_options
 @place_options
@@ -70,6 +78,7 @@ def serve(
     max_requests: int,
     max_prompt_tokens: int,
     record: Path | None,
+    record_answers: bool,
     conduct: Conduct,
     overrides: Overrides,
     place: Place,
@@ -82,12 +91,16 @@ def serve(
         at_version(address, trial)
     elif click.get_current_context().get_parameter_source("trial_share") is ParameterSource.COMMANDLINE:
         raise click.UsageError("--trial-share needs --trial")
+    if record_answers and not address:
+        raise click.UsageError("--record-answers needs --bank; with --follow, that bank need not exist yet")
     with ExitStack() as stack:
-        listener = stack.enter_context(_bind(listen, guarded=bool(api_key) or allow_anonymous))
-        opener = (
-            partial(open_version, stack.enter_context(place.connect()), address, follow, host.name) if address else None
-        )
-        bank = _first_version(opener, follow) if opener else None
+        listener = stack.enter_context(bind(listen, None if api_key or allow_anonymous else _DANGER))
+        opener = bank = sender = None
+        if address:
+            service = stack.enter_context(place.connect())
+            bank = _first_version(opener := partial(open_version, service, address, follow, host.name), follow)
+            if record_answers:
+                sender = stack.enter_context(closing(_sender(service, bank.address if bank else address, host.name)))
 
         from rlc_client.engines.models import default_max_new_tokens, model_name
         from rlc_client.host.app import Policy, create_app
@@ -101,12 +114,11 @@ def serve(
         model = stack.enter_context(closing(corrector.decoder.engine))
         budget = host.max_new_tokens or default_max_new_tokens(model)
         source = BankSource(opener, trial, trial_share) if opener else None
-        loop = stack.enter_context(closing(Loop(corrector, max_prompt_tokens, recorder, source)))
+        loop = stack.enter_context(closing(Loop(corrector, max_prompt_tokens, recorder, source, sender)))
         app = create_app(loop, Policy([model_name(model), host.model], budget, max_requests, api_key, origins))
         server = Server(app, drain_seconds)
         listener.listen(server.config.backlog)
-        name, port = listener.getsockname()[:2]
-        say(f"serving {model_name(model)} on http://{f'[{name}]' if ':' in name else name}:{port}/v1")
+        say(f"serving {model_name(model)} on {url_of(listener)}/v1")
         with suppress(KeyboardInterrupt):  # uvicorn raises the signal again, once it has drained
             server.run([listener])
 
@@ -122,6 +134,17 @@ def _first_version(opener: "Callable[[str | None], Bank]", follow: bool) -> "Ban
         return None
 
 
+def _sender(service: "BankClient", address: str, model: str | None) -> "AnswerSender":
+    """A token that may not record is refused now. If the service is away, the host finds out later."""
+    from rlc_client.host.sending import AnswerSender
+
+    with suppress(ServiceUnavailable):
+        if "record" not in (access := service.answers.access()).answers:
+            raise AccessDenied(f'--record-answers needs `answers = ["record", "feedback"]` in token {access.name!r}')
+    bank = Address.parse(address)
+    return AnswerSender(service.answers, Address(bank.name, model=bank.model or model).bank)
+
+
 def _origin(given: str) -> str:
     """As a browser sends it. Anything else would never match."""
     origin = given.lower().removesuffix("/")
@@ -130,25 +153,6 @@ def _origin(given: str) -> str:
             f"--cors-origin is {given!r}; give a scheme and a host, as in http://localhost:5173, or *"
         )
     return re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin)
-
-
-def _bind(listen: str, guarded: bool) -> socket.socket:
-    """Before the model loads, so that a port in use is told at once."""
-    try:
-        where = urlsplit(f"//{listen}")
-        if not where.hostname or where.port is None:
-            raise ValueError("it must be HOST:PORT")
-        family, kind, protocol, _, address = socket.getaddrinfo(where.hostname, where.port, type=socket.SOCK_STREAM)[0]
-        if not (guarded or ipaddress.ip_address(address[0]).is_loopback):
-            raise ValueError("anyone who can reach it could use the model; set RLC_API_KEY, or give --allow-anonymous")
-        with ExitStack() as stack:
-            listener = stack.enter_context(socket.socket(family, kind, protocol))
-            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            listener.bind(address)
-            stack.pop_all()
-    except (ValueError, OSError) as error:
-        raise InvalidInput(f"can't listen on {listen}: {error}") from None
-    return listener
 
 
 COMMANDS = (serve,)

@@ -26,7 +26,7 @@ _ENTRIES_A_STEP = 3
 @click.argument("question")
 @engine_host_options
 @click.option("--bank", "address", metavar="ADDRESS", help="Without it, the plain model answers.")
-@click.option("--explain", is_flag=True, help="Show what was retrieved before each step, and where it came from.")
+@click.option("--explain", is_flag=True, help="Show what was retrieved, and which check turned a fix away.")
 @schema_option
 @conduct_options
 @override_options
@@ -55,18 +55,25 @@ def solve(
         data |= {"reasoning": answer.reasoning, "content": answer.content}
     if explain:
         data["evidence"] = {number: item.model_dump() for number, item in evidence.items()}
-    report(as_json, data, _trace(answer, evidence, corrector.settings.threshold) if explain else answer.text)
+    has_threshold = bank is not None and {skill.checked for skill in bank.manifest.skills} != {True}
+    text = _trace(answer, evidence, corrector.settings.threshold, has_threshold) if explain else answer.text
+    report(as_json, data, text)
 
 
-def _trace(answer: "Answer", evidence: Mapping[int, "Evidence"], threshold: float) -> str:
+def _trace(answer: "Answer", evidence: Mapping[int, "Evidence"], threshold: float, has_threshold: bool) -> str:
     lines = (
         [] if answer.bank_probability is None else [f"Router: probability {answer.bank_probability:.2f} for the bank"]
     )
+    lines += [f"Fix {name} answers" for name in answer.fixes]
+    for each in answer.turned_away:
+        lines.append(
+            f"Fix {each.fix} (similarity {each.similarity:.2f}) is turned away by the {each.check} check: {each.reason}"
+        )
     for number, step in enumerate(answer.steps, 1):
         outcome = f"corrected from {len(step.ids)} entries" if step.corrected else "not corrected"
         if step.bank_unavailable:
             outcome += " (the bank gave no answer)"
-        if step.best_similarity is not None:
+        if step.best_similarity is not None and has_threshold and not answer.fixes:
             outcome += f" (best similarity {step.best_similarity:.3f}, threshold {threshold:.3f})"
         lines += [f"Step {number}: {outcome}", textwrap.indent(step.text.strip(), "  | ", lambda _: True)]
         for entry, similarity in zip(step.ids[:_ENTRIES_A_STEP], step.similarities, strict=False):

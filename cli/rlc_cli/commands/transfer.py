@@ -14,7 +14,7 @@ from rlc_cli.options import Decorator, bundle
 from rlc_cli.options.model import Host, target_options
 from rlc_cli.options.place import Place, described, place_options
 from rlc_cli.options.source import Source, source_options
-from rlc_cli.options.tags import drop_fixes_option, tags_option
+from rlc_cli.options.tags import drop_fixes_option, force_option, tags_option
 from rlc_cli.publishing import Job, epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option, note, report
 
@@ -53,7 +53,7 @@ def _file_option(name: str, help: str) -> Decorator:
     "--method",
     type=click.Choice(["auto", "direct", "align", "replay"]),
     default="auto",
-    help="`auto` tries each that can work, and keeps the best on validation problems.",
+    help="`auto` tries direct and replay, or align if there is no evidence, and keeps the best on validation problems.",
 )
 @source_options(required=False, help="Validation problems, and more texts to align on. Default: the bank's own.")
 @layers_option
@@ -70,6 +70,7 @@ def _file_option(name: str, help: str) -> Decorator:
 @click.option("--dry-run", is_flag=True, help="Do all of it, but publish nothing.")
 @tags_option
 @drop_fixes_option
+@force_option
 @place_options
 @json_option
 def transfer(
@@ -84,6 +85,7 @@ def transfer(
     dry_run: bool,
     tags: tuple[str, ...],
     drop_fixes: bool,
+    force: bool,
     place: Place,
     as_json: bool,
 ) -> None:
@@ -112,8 +114,11 @@ def transfer(
             layers = [resolve_layer(each, depth) for each in layers]
 
         def attempt(which: str, work: Callable[[], _T]) -> _T | None:
-            required = method == which or (which == "align" and aligning.asked)
-            return work() if required else _if_possible(which, work) if method == "auto" else None
+            if method == which or (which == "align" and aligning.asked):
+                return work()
+            # Between real models, aligned vectors have never beaten replayed ones.
+            needless = which == "align" and methods.has_evidence(bank)
+            return _if_possible(which, work) if method == "auto" and not needless else None
 
         states = attempt("align", partial(_source_states, job, aligning, problems))
         if states and not host.model:
@@ -124,14 +129,14 @@ def transfer(
         with job.workshop(foreign=True) as shop:
             moves = [attempt("direct", partial(methods.direct, shop, bank, layer))]
             if states and (aligned := attempt("align", partial(methods.align, shop, bank, states, layer))):
-                moves.append(aligned)
                 _tell(job, f"Alignment: {aligned.alignment}")
                 if aligning.save_map and aligned.state_map:
                     _save(job, aligning.save_map, aligned.state_map.to_bytes())
+                moves.append(aligned)
             moves.append(attempt("replay", partial(methods.replay, shop, bank, layers, epochs)))
             if not any(moves):
                 raise click.ClickException(f"no method can move {bank.manifest.address}; the lines above say why")
-            _conclude(job, try_out(shop, bank, [moved for moved in moves if moved], problems), dry_run, as_json)
+            _conclude(job, try_out(shop, bank, [moved for moved in moves if moved], problems), dry_run, force, as_json)
 
 
 def _check_flags(host: Host, method: str, layers: Sequence[int], epochs: int | None, aligning: _Aligning) -> None:
@@ -206,10 +211,10 @@ def _tell(job: Job, text: str) -> None:
         note(text)
 
 
-def _conclude(job: Job, trials: Sequence["Trial"], dry_run: bool, as_json: bool) -> None:
+def _conclude(job: Job, trials: Sequence["Trial"], dry_run: bool, force: bool, as_json: bool) -> None:
     """Publishes the first of the trials."""
     best, source = trials[0], job.start.manifest
-    notes = {"diagnosis": str(best.diagnosis)}
+    notes = {"diagnosis": str(best.diagnosis), **best.notes}
     if best.paired:
         notes["choice"] = f"right of {best.total}: " + ", ".join(f"{t.moved.method} {t.correct}" for t in trials)
     if len(trials) > 1:
@@ -219,7 +224,9 @@ def _conclude(job: Job, trials: Sequence["Trial"], dry_run: bool, as_json: bool)
     if best.paired and not best.paired.gains:
         _tell(job, f"warning: on the validation problems there is no evidence that it helps: {best.paired}")
     job.extra |= {**_figures(best), "tried": [_figures(trial) for trial in trials]}
-    bank = best.moved.bank.derive(name=job.name, origin={**best.moved.bank.manifest.origin, **notes})
+    bank = job.work.guarded(
+        best.moved.bank.derive(name=job.name, origin={**best.moved.bank.manifest.origin, **notes}), force
+    )
 
     def make(service: "BankClient") -> "Manifest":
         if best.moved.method == "replay":

@@ -9,7 +9,7 @@ from rlc_cli.options.model import Host, host_options
 from rlc_cli.options.parent import bank_option, name_option
 from rlc_cli.options.place import Place, place_options
 from rlc_cli.options.source import Source, source_options
-from rlc_cli.options.tags import drop_fixes_option, tags_option
+from rlc_cli.options.tags import drop_fixes_option, force_option, tags_option
 from rlc_cli.publishing import encoder_option, epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option
 from rlc_proto.errors import InvalidInput
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 @grader_option
 @tags_option
 @drop_fixes_option
+@force_option
 @place_options
 @json_option
 def tune(
@@ -48,6 +49,7 @@ def tune(
     grader: "CustomGrader | None",
     tags: tuple[str, ...],
     drop_fixes: bool,
+    force: bool,
     place: Place,
     as_json: bool,
 ) -> None:
@@ -63,7 +65,7 @@ def tune(
         raise click.UsageError(str(error)) from None
     problems = source.load(training=True).problems
     with publishing(host, place, address, name, tags, drop_fixes) as job:
-        job.report(run_refit(job.work, job.setup(Grading(grader=grader)), problems, how), as_json)
+        job.report(run_refit(job.work, job.setup(Grading(grader=grader)), problems, how, force), as_json)
 
 
 COMMANDS = (tune,)

@@ -1,9 +1,10 @@
 """Where a command finds its banks: at a server, or in a data folder."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -63,13 +64,21 @@ class Place:
     @contextmanager
     def connect(self, copies: bool = False) -> Iterator["BankClient"]:
         """With `copies`, a download is kept in the user's cache, so that the next fetches only what differs."""
+        with self.locate(copies) as (connect, _), connect(None) as service:
+            yield service
+
+    @contextmanager
+    def locate(self, copies: bool = False) -> Iterator[tuple[Callable[[str | None], "BankClient"], bool]]:
+        """Yields what makes a client from a token (None: the command's own), and whether the service is private.
+
+        A private service is one that a command started for a data folder. Its only token lies in that folder.
+        """
         from rlc_client import BankClient
         from rlc_client.folders import cache_root
 
         kept = cache_root() / "downloads" if copies else None
         if server := prefer_data("server", self.server):
-            with BankClient(server, copies=kept) as service:
-                yield service
+            yield lambda token: BankClient(server, token=token, copies=kept), False
             return
         from rlc_bank.folder import service_of, stand_in
 
@@ -79,11 +88,9 @@ class Place:
             raise click.UsageError(
                 "RLC_QDRANT is set, so the banks are at a service; give its --server, or a --data folder"
             )
-        with (
-            nullcontext(elsewhere) if elsewhere else service_of(folder, self.cache_mb << 20) as notice,
-            BankClient(notice.target, token=notice.token, ca_file=notice.ca_file, copies=kept) as service,
-        ):
-            yield service
+        with nullcontext(elsewhere) if elsewhere else service_of(folder, self.cache_mb << 20) as notice:
+            client = partial(BankClient, notice.target, ca_file=notice.ca_file, copies=kept)
+            yield lambda token: client(token=token or notice.token), bool(notice.token)
 
 
 place_options = bundle(

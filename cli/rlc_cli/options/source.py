@@ -32,6 +32,7 @@ class Source:
     question_template: str | None = None
     header: bool | None = None
     ignored_fields: tuple[str, ...] = ()
+    own_fields: tuple[str, ...] = ()
 
     def load(self, training: bool = False) -> "ProblemSet":
         """For `training`, a bare `gsm8k` is its training split. Without any name, there are no problems."""

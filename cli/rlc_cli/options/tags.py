@@ -6,6 +6,9 @@ tags_option = click.option("--tag", "tags", multiple=True, help="Point this tag 
 drop_fixes_option = click.option(
     "--drop-fixes", is_flag=True, help="Leave out the taught fixes of the version that this one replaces."
 )
+force_option = click.option(
+    "--force", is_flag=True, help="Move the tags even if the bank did worse than the plain model on held-out problems."
+)
 
 expect_option = click.option(
     "--expect",
