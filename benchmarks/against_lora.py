@@ -1,10 +1,9 @@
-"""Builds a bank with default flags, trains LoRA on the same rows, and tests both. Finished work is reused.
+"""Builds a bank with default flags, trains LoRA on the same lessons, and tests both. Finished work is reused.
 
 LoRA's rate is chosen on held-out training rows. For labels, a linear classifier on the bank's encoder runs too. It
 reports right answers, the processor time that each took to make, and how many of 100 everyday answers each changes.
 """
 
-import dataclasses
 import json
 import resource
 import subprocess
@@ -13,10 +12,10 @@ import sys
 import click
 import torch
 from everyday import NEARBY, PROMPTS, count_changed, everyday_answers
-from lora import choose_rate, with_lora
+from lora import EPOCHS, choose_rate, with_lora
 from measuring import finish, judge
 
-from rlc_builder.lessons import Lesson, carve
+from rlc_builder.lessons import Lesson, carve, lessons_in
 from rlc_cli.options.grading import Grading
 from rlc_cli.options.model import Host
 from rlc_cli.options.source import Source
@@ -78,6 +77,11 @@ def classified(bank: Bank, lessons: list[Lesson], problems: list[Problem]) -> li
 @click.option("--question-field")
 @click.option("--answer-field")
 @click.option("--model", default="demo")
+@click.option("--dtype")
+@click.option("--batch-size", type=int)
+@click.option("--max-new-tokens", type=int)
+@click.option("--limit", type=int, help="Of the training rows.")
+@click.option("--test-limit", type=int)
 @click.option("--server", default="127.0.0.1:50051", envvar="RLC_SERVER")
 def main(
     name: str,
@@ -88,16 +92,19 @@ def main(
     lora_rate: float | None,
     model: str,
     server: str,
-    **fields: str | None,
+    test_limit: int | None,
+    **options: str | int | None,
 ) -> None:
-    flags = [part for field, value in fields.items() if value for part in (f"--{field.replace('_', '-')}", value)]
+    given = {name: value for name, value in options.items() if value}
+    flags = [part for field, value in given.items() for part in (f"--{field.replace('_', '-')}", str(value))]
     address, bank_seconds = build(server, "--model", model, "--name", name, *flags, "--problems", train)
-    source, host = Source((train,), **fields), Host(model)
-    decoder, problems = host.load(), dataclasses.replace(source, names=(test,)).load().problems
+    fields = {name: value for name, value in given.items() if name.endswith("_field")}
+    host = Host(model, **{name: value for name, value in given.items() if name not in (*fields, "limit")})
+    decoder, problems = host.load(), Source((test,), **fields).load().problems[:test_limit]
     with BankClient(server) as service:
         bank = service.open(address)
         task, prompt = Task.stored(bank.manifest), bank.manifest.system_prompt
-        lessons = [Lesson(each, task.wanted_text(each)) for each in source.load(training=True).problems]
+        lessons = lessons_in(bank.download().entries.evidence)
         with host.running(decoder, grading=Grading(task)) as runner:
 
             def marks(arm: Arm) -> list[bool]:
@@ -120,7 +127,10 @@ def main(
                 rival("the encoder with a linear classifier", classified(bank, lessons, problems))
 
             rate = lora_rate or choose_rate(host.load, runner, lessons, prompt)
-            adapted, lora_seconds = with_lora(decoder, [(e.problem.question, e.text) for e in lessons], prompt, rate)
+            epochs = 1 if bank.manifest.origin.get("targets") == "own" else EPOCHS  # as the bank's fit
+            adapted, lora_seconds = with_lora(
+                decoder, [(e.problem.question, e.text) for e in lessons], prompt, rate, epochs
+            )
             with_adapter = Corrector.on(adapted, None, system_prompt=prompt)
             rival(f"LoRA at {rate:g}", marks(corrector_arm("LoRA", with_adapter)))
             changed = count_changed(plain, everyday_answers(runner, with_adapter))

@@ -23,11 +23,10 @@ from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
 from rlc_evaluator.runs import ArmRunner, corrector_arm
 
-RANK, ALPHA, RATE, EPOCHS, BATCH = 16, 32, 5e-4, 3, 8
+RANK, ALPHA, EPOCHS, BATCH = 16, 32, 3, 8
 RATES = 5e-4, 1.5e-3, 3e-3
 TRIAL_ROWS = 800
 """The trial of a rate has as many whole epochs as stay within so many rows, and at least one."""
-ROUND_EPOCHS, KNOWN = 10, 0.01
 
 
 def choose_rate(load: Callable[[], Decoder], runner: ArmRunner, lessons: Sequence[Lesson], system_prompt: str) -> float:
@@ -61,14 +60,6 @@ def with_lora(
     return _merged(adapted, plain), json.loads((folder / "seconds.json").read_text())
 
 
-def in_rounds(plain: Decoder, rounds: Sequence[Sequence[tuple[str, str]]], system_prompt: str) -> Decoder:
-    """`plain`'s model, changed in place by one adapter that is trained on each round's lessons until it knows them."""
-    adapted = _adapted(plain)
-    for lessons in rounds:
-        _train(adapted, _rows(plain, lessons, system_prompt), plain, RATE, ROUND_EPOCHS, KNOWN)
-    return _merged(adapted, plain)
-
-
 def _rows(plain: Decoder, lessons: Sequence[tuple[str, str]], system_prompt: str) -> list[tuple[list[int], list[int]]]:
     codec = plain.codec
     return [(codec.prompt(q, system_prompt), codec.turn(text)) for q, text in lessons]
@@ -89,12 +80,8 @@ def _train(
     plain: Decoder,
     rate: float,
     epochs: int = EPOCHS,
-    enough: float = 0,
 ) -> None:
-    """AdamW with a linear decay, the loss on the answer's tokens. It gets the same fast products as a bank's fit.
-
-    It stops after an epoch in which every batch's loss is below `enough`.
-    """
+    """AdamW with a linear decay, the loss on the answer's tokens. It gets the same fast products as a bank's fit."""
     core = adapted.get_base_model()
     attention = core.config._attn_implementation
     if plain.anatomy.device.type == "cpu":  # where the fused kernel's backward pass is slow in bfloat16
@@ -106,20 +93,17 @@ def _train(
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: 1 - step / steps)
     with progress("Training LoRA", epochs * len(rows)) as bar:
         for epoch in range(epochs):
-            order, worst = random.Random(epoch).sample(list(rows), len(rows)), 0.0
+            order = random.Random(epoch).sample(list(rows), len(rows))
             for start in range(0, len(order), BATCH):
                 batch = sorted(order[start : start + BATCH], key=lambda row: len(row[0]) + len(row[1]))
                 optimiser.zero_grad()
                 with products.in_use():
                     loss = _loss(core, batch, plain)
                 loss.backward()
-                worst = max(worst, loss.item())
                 torch.nn.utils.clip_grad_norm_(weights, 1.0)
                 optimiser.step()
                 schedule.step()
                 bar.update(len(batch))
-            if worst < enough:
-                break
     core.set_attn_implementation(attention)
 
 

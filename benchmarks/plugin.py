@@ -28,13 +28,13 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support.banks import random_bank, turn_bank
 from tests.support.vllm_server import metric, vllm_serve
 
-DEPTH, WIDTH, RANK = 30, 576, 64
+DEPTH, WIDTH, RANK = 30, 576, 32
 LANES = {"corrected": (-1, 0.92), "miss": (0.99, 0.98)}
 """For each outcome, the threshold that gives it to every request, and the target."""
 
 
 def bank(threshold: float) -> Contents:
-    """A thousand entries in one random skill, at every block."""
+    """A thousand entries in one random skill of the default recipe's rank, at every block."""
     shape = {"width": WIDTH, "num_layers": DEPTH, "layer": 0, "settings": {"threshold": threshold}}
     contents, rng = turn_bank(random_bank(1000, model="demo", **shape), ENGLISH, [0], RANK), np.random.default_rng(0)
     zeros = vars(Terms.zeros(DEPTH, WIDTH, RANK)).values()
@@ -60,7 +60,7 @@ def bench(url: str, version: str, seed: int, requests: int, tokens: int) -> dict
 
 
 @click.command(context_settings={"ignore_unknown_options": True})
-@click.option("--rounds", default=3)
+@click.option("--rounds", default=6)
 @click.option("--requests", default=8, help="At once, in each turn.")
 @click.option("--tokens", default=64, help="Of each question, and of each answer.")
 @click.argument("flags", nargs=-1)

@@ -1,6 +1,7 @@
 """The README and docs/ stay true: their links lead somewhere, their commands parse, and their examples run.
 
-To run, a small random model stands in for every model that they name, and free ports for the usual ones.
+To run, a small random model stands in for every model that they name, and free ports for the usual ones. The reference
+pages take a service and a bank for granted. The README and the tutorial don't, and `test_readme.py` runs them.
 """
 
 import json
@@ -11,6 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import click
+import httpx
 import openai
 import pytest
 
@@ -40,6 +42,8 @@ def commands(language, text):
     """The words of each of our commands in a block, without any variables or redirection around it."""
     lines = text.replace("\\\n", " ").splitlines() if language in ("sh", "console") else []
     for line in [each[2:] for each in lines if each.startswith("$ ")] if language == "console" else lines:
+        if "rlc" not in line:
+            continue
         words = shlex.split(re.sub(r"\[--from SOURCE\]| [>&].*", "", line), comments=True)
         if start := [at for at, word in enumerate(words) if word in GROUPS][:1]:
             yield words[start[0] :]
@@ -90,7 +94,7 @@ def place(tiny, tmp_path, monkeypatch):
         yield target
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if name not in ONLY_PARSED])
+@pytest.mark.parametrize("name", [name for name in PAGES if name not in (*ONLY_PARSED, "README.md", "tutorial.md")])
 def test_examples_run(name, place, tiny):
     vectors = skilled_bank().entries
     known = {"keys": vectors.keys, "process": vectors.process, "result": vectors.result, "openai": openai}
@@ -105,19 +109,26 @@ def test_examples_run(name, place, tiny):
             for words in commands(language, text):
                 if words[:2] == ["rlc", "serve"]:
                     host = serve(stack, words, text)
+                elif words[:2] == ["rlc", "console"]:
+                    assert "Answers" in httpx.get(f"{start(stack, words)}/answers", trust_env=False).text
                 elif not NEEDS_MORE.search(shlex.join(words)):
                     done = invoke(*words)
                     assert not done.return_value or words[1] == "teach", done.output  # a random model may not learn
 
 
-def serve(stack, words, block):
-    """Starts a host and, if it records, has it write a row with an answer filled in. Returns its address."""
-    key = dict(re.findall(r"(RLC_API_KEY)=(\S+)", block)).get("RLC_API_KEY", "none")
-    command = [BIN / "rlc", *["./demo" if word == "demo" else word for word in words[1:]], "--api-key", key]
+def start(stack, words):
+    """Starts a command that listens, and returns its URL."""
+    command = [BIN / "rlc", *["./demo" if word == "demo" else word for word in words[1:]]]
     command += ["--listen", "127.0.0.1:0", "--max-new-tokens", "8"]
     process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
     stack.callback(process.terminate)
-    url = process.stdout.readline().split()[-1]
+    return process.stdout.readline().split()[-1]
+
+
+def serve(stack, words, block):
+    """Starts a host and, if it records, has it write a row with an answer filled in. Returns its address."""
+    key = dict(re.findall(r"(RLC_API_KEY)=(\S+)", block)).get("RLC_API_KEY", "none")
+    url = start(stack, [*words, "--api-key", key])
     if "--record" in words:
         with openai.OpenAI(base_url=url, api_key=key) as client:
             client.chat.completions.create(model="demo", messages=[{"role": "user", "content": "What is 2 + 5?"}])

@@ -91,6 +91,7 @@ def test_it_works_from_a_wheel_and_from_a_git_url(image, tmp_path, source):
     )
     files = check(image / "pip", "show", "--files", "rlc-bank")
     assert all(name in files for name in ("bank.proto", "bank_pb2.pyi", "py.typed", "background.txt", "report.html"))
+    assert all(name in files for name in ("answers.proto", "draft.html", "console.css", "edge_rows.py"))
 
 
 @pytest.mark.parametrize("file", ["docker-compose.yml", "deploy/compose.cluster.yml"])
