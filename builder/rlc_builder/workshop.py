@@ -9,6 +9,7 @@ from rlc_builder.scratch import Scratch
 from rlc_builder.team import Team
 from rlc_client.banks.bank import Bank
 from rlc_client.engines.models import model_name
+from rlc_client.engines.transformers.devices import trim_heap
 from rlc_client.engines.transformers.loading import weights_digest
 from rlc_client.method.corrector import Corrector
 from rlc_client.method.decoder import Decoder
@@ -61,6 +62,7 @@ class Workshop:
 
     def solved(self, bank: Bank | None, problems: Sequence[Problem], label: str) -> list[bool]:
         """Which of them the model gets right, with this bank or plain."""
+        trim_heap()  # the attention cache is too large to reuse what a fit has freed, and would come on top of it
         arm = corrector_arm("bank" if bank else "native", self.corrector(bank))
         return self.team.map(lambda share: [a.grade.correct for a in self.runner.run(arm, share, label)], problems)
 
