@@ -12,7 +12,7 @@ import sys
 import click
 import torch
 from everyday import NEARBY, PROMPTS, count_changed, everyday_answers
-from lora import EPOCHS, choose_rate, with_lora
+from lora import choose_rate, epochs_like, with_lora
 from measuring import finish, judge
 
 from rlc_builder.lessons import Lesson, carve, lessons_in
@@ -127,10 +127,8 @@ def main(
                 rival("the encoder with a linear classifier", classified(bank, lessons, problems))
 
             rate = lora_rate or choose_rate(host.load, runner, lessons, prompt)
-            epochs = 1 if bank.manifest.origin.get("targets") == "own" else EPOCHS  # as the bank's fit
-            adapted, lora_seconds = with_lora(
-                decoder, [(e.problem.question, e.text) for e in lessons], prompt, rate, epochs
-            )
+            pairs = [(each.problem.question, each.text) for each in lessons]
+            adapted, lora_seconds = with_lora(decoder, pairs, prompt, rate, epochs_like(bank.manifest))
             with_adapter = Corrector.on(adapted, None, system_prompt=prompt)
             rival(f"LoRA at {rate:g}", marks(corrector_arm("LoRA", with_adapter)))
             changed = count_changed(plain, everyday_answers(runner, with_adapter))

@@ -1,4 +1,7 @@
-"""LoRA, the rival: rank 16 on all linear layers for 3 epochs, on the lessons and prompt that `rlc build` would use."""
+"""LoRA, the rival: rank 16 on all linear layers, trained on a bank's lessons and prompt.
+
+As a command, it writes the merged model to a folder, so that `rlc eval` can test it on any engine.
+"""
 
 import json
 import math
@@ -7,14 +10,17 @@ import time
 from collections.abc import Callable, Sequence
 from itertools import takewhile
 
+import click
 import torch
 from peft import LoraConfig, PeftModel, get_peft_model
 from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
 from transformers import DynamicCache
 
-from rlc_builder.lessons import Lesson, carve
+from rlc_builder.lessons import Lesson, carve, lessons_in
 from rlc_builder.recipes.products import CastWeights
+from rlc_cli.options.model import Host
+from rlc_client import BankClient
 from rlc_client.engines.transformers.loading import weights_digest
 from rlc_client.folders import cache_folder
 from rlc_client.method.corrector import Corrector
@@ -22,11 +28,19 @@ from rlc_client.method.decoder import Decoder
 from rlc_evaluator.journal import digest
 from rlc_evaluator.progress import progress
 from rlc_evaluator.runs import ArmRunner, corrector_arm
+from rlc_proto.manifest import Manifest
 
 RANK, ALPHA, EPOCHS, BATCH = 16, 32, 3, 8
 RATES = 5e-4, 1.5e-3, 3e-3
 TRIAL_ROWS = 800
 """The trial of a rate has as many whole epochs as stay within so many rows, and at least one."""
+_CALL_STATES = 30_000_000
+"""Tokens times blocks times width, in one call. A larger batch is split, since its activations would fill memory."""
+
+
+def epochs_like(bank: Manifest) -> int:
+    """As many as the bank's fit had."""
+    return 1 if bank.origin.get("targets") == "own" else EPOCHS
 
 
 def choose_rate(load: Callable[[], Decoder], runner: ArmRunner, lessons: Sequence[Lesson], system_prompt: str) -> float:
@@ -91,15 +105,18 @@ def _train(
     frozen = (module for name, module in core.named_modules() if "lora_" not in name)
     products = CastWeights(plain.anatomy, frozen)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: 1 - step / steps)
+    call_tokens = _CALL_STATES // (plain.anatomy.num_layers * plain.anatomy.width)
     with progress("Training LoRA", epochs * len(rows)) as bar:
         for epoch in range(epochs):
             order = random.Random(epoch).sample(list(rows), len(rows))
             for start in range(0, len(order), BATCH):
                 batch = sorted(order[start : start + BATCH], key=lambda row: len(row[0]) + len(row[1]))
                 optimiser.zero_grad()
-                with products.in_use():
-                    loss = _loss(core, batch, plain)
-                loss.backward()
+                size = max(1, call_tokens // sum(map(len, batch[-1])))
+                for first in range(0, len(batch), size):
+                    with products.in_use():
+                        loss = _loss(core, batch[first : first + size], plain)
+                    (loss / sum(len(text) for _, text in batch)).backward()
                 torch.nn.utils.clip_grad_norm_(weights, 1.0)
                 optimiser.step()
                 schedule.step()
@@ -108,7 +125,7 @@ def _train(
 
 
 def _loss(core: torch.nn.Module, rows: Sequence[tuple[list[int], list[int]]], plain: Decoder) -> torch.Tensor:
-    """The mean over answer tokens. As in a bank's fit, the tokens that all prompts start with are computed once."""
+    """The sum over answer tokens. As in a bank's fit, the tokens that all prompts start with are computed once."""
     columns = zip(*(prompt[:-1] for prompt, _ in rows), strict=False)
     device, shared = plain.anatomy.device, len(list(takewhile(lambda column: len(set(column)) == 1, columns)))
     wanted: list[torch.Tensor] = []
@@ -121,4 +138,27 @@ def _loss(core: torch.nn.Module, rows: Sequence[tuple[list[int], list[int]]], pl
         states = core.base_model(ids.to(device), cache=cache).last_hidden_state
         wanted += [row[len(p) - shared - 1 :][: len(text)] for row, (p, text) in zip(states, half, strict=True)]
     logits = core.get_output_embeddings()(torch.cat(wanted))
-    return cross_entropy(logits.float(), torch.tensor([token for _, text in rows for token in text], device=device))
+    targets = torch.tensor([token for _, text in rows for token in text], device=device)
+    return cross_entropy(logits.float(), targets, reduction="sum")
+
+
+@click.command()
+@click.argument("address")
+@click.option("--model", default="demo")
+@click.option("--dtype")
+@click.option("--rate", type=float, required=True)
+@click.option("--out", required=True, help="The folder for the merged model.")
+@click.option("--server", default="127.0.0.1:50051", envvar="RLC_SERVER")
+def main(address: str, model: str, dtype: str | None, rate: float, out: str, server: str) -> None:
+    with BankClient(server) as service:
+        bank = service.download(address)
+    pairs, manifest = [(each.problem.question, each.text) for each in lessons_in(bank.entries.evidence)], bank.manifest
+    plain = Host(model, dtype=dtype).load()
+    adapted, seconds = with_lora(plain, pairs, manifest.system_prompt, rate, epochs_like(manifest))
+    for part in (adapted.anatomy.model, adapted.codec.tokenizer):
+        part.save_pretrained(out)
+    print(f"{len(pairs)} lessons, in {seconds / 60:.1f} processor minutes")
+
+
+if __name__ == "__main__":
+    main()
