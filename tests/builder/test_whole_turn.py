@@ -1,6 +1,7 @@
 """The default recipe: keys from the real encoder, and a fit over the whole turn of tiny models."""
 
 import dataclasses
+from collections import Counter
 from contextlib import nullcontext
 
 import pytest
@@ -111,6 +112,21 @@ def test_values_that_mislead_the_held_out_lessons_are_not_trusted(home):
 
     swapped = [Problem(each.question, {"x": "y", "y": "z", "z": "x"}[each.answer]) for each in LABELLED[30:]]
     assert (trust(LABELLED[30:]), trust(swapped)) == ((True, True), (False, False))
+
+
+def test_trust_is_chosen_on_one_sample_of_the_held_out_lessons_if_they_are_long(home, monkeypatch):
+    lessons, held = [Lesson(problem, problem.answer) for problem in LABELLED], LABELLED[-12:]
+    draft = Draft(Reader(dataclasses.replace(home, encoder=ENGLISH)), lessons, held, 0, "label")
+    scored, loss = Counter(), Likelihood.skill_loss
+
+    def counted(self, readings, *rest):
+        scored.update(each.lesson.problem for each in readings)
+        return loss(self, readings, *rest)
+
+    monkeypatch.setattr(Likelihood, "skill_loss", counted)
+    monkeypatch.setattr("rlc_builder.recipes.skills.draft._TRUST_TOKENS", 3 * len(home.decoder.codec.turn("x")))
+    draft.choose_trust()
+    assert list(scored.values()) == [4, 4, 4] and set(scored) < set(held)
 
 
 def test_an_older_bank_keeps_its_format_in_a_refit_and_an_upgrade_keeps_its_fixes(home):

@@ -1,5 +1,6 @@
 """One skill on its way from lessons to a bank: read, fitted without some of them, and then finished with those."""
 
+import math
 import random
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -36,6 +37,8 @@ SETTINGS = Settings(top_k=16, temperature=0.05, alpha_process=1, alpha_result=1)
 _TRUSTS = 0.0, 0.5, 1.0, 1.5
 _TRUST_MARGIN = 0.03
 """More trust must lower the held-out loss by this share. Less is noise, on so few lessons."""
+_TRUST_TOKENS = 4096
+"""So many tokens of held-out answers are enough to show that share. Each trust costs a pass over them."""
 _WITHOUT_VALUES = 0.25
 _FINISHING_PACE = 0.2
 _EVERYDAY_SHARE = 0.015
@@ -86,7 +89,7 @@ class Draft:
     def choose_trust(self) -> float:
         """Scales the retrieved values by the factor that gives the held-out lessons the lowest loss. Returns it."""
         team, terms = self._reader.shop.team, self._parameters.terms()
-        own = [row for row in self._held if row % team.size == team.rank]
+        own = [row for row in self._some_held(_TRUST_TOKENS) if row % team.size == team.rank]
 
         def loss(trust: float) -> float:
             total = torch.zeros(())
@@ -124,6 +127,12 @@ class Draft:
         manifest = self._reader.shop.manifest(self._layer, settings=settings, skills=[Skill(task=self._task)])
         files = {metric_name(0): metric.to_bytes(), terms_name(0): self._parameters.stored().to_bytes()}
         return Contents(manifest, entries, files)
+
+    def _some_held(self, tokens: int) -> list[int]:
+        """A sample of the held-out lessons whose answers have about so many tokens, or else all of them."""
+        total = sum(len(self._readings[row].ids) - self._readings[row].steps[0][0] for row in self._held)
+        count = len(self._held) if total <= tokens else math.ceil(len(self._held) * tokens / total)
+        return sorted(random.Random(0).sample(self._held, count))
 
     def _read(self, lessons: Sequence[Lesson], what: str, fitted: bool) -> tuple[list[Reading], Tensor]:
         """Each in one conversation, and its mean states [2, lessons, width] in that and in another."""
