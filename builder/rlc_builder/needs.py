@@ -31,7 +31,9 @@ _ABLE_PARAMETERS = 3e8
 _FITTED_TOKENS, _KEPT_STATES = 1200, 32
 """The tokens in one call of a fit, and the states that each block keeps of a token for the backward pass."""
 _PEAK_SHARE = 0.45
-"""Of a large matrix product's speed, what a build gets."""
+"""Of a large matrix product's speed, what a build gets on an accelerator."""
+_EVEN_WIDTH = 700
+"""At this width, a CPU spends half of a build in matrix products. The wider the model, the larger their share."""
 
 
 class Shape(NamedTuple):
@@ -76,15 +78,21 @@ class Shape(NamedTuple):
         return cls.of(model, getattr(torch, dtype) if dtype else usual, where)
 
     def speed(self) -> float:
-        """Operations a second, as a matrix product on its device suggests."""
-        side = 1024 if self.device.type == "cpu" else 4096
-        matrix, times = torch.ones(side, side, dtype=self.dtype, device=self.device), []
-        for _ in range(4):
+        """Operations a second, as a matrix product on its device suggests.
+
+        On a CPU, the product is short and is tried often, so that other work is unlikely to interrupt the fastest try.
+        """
+        if self.device.type == "cpu":
+            rows, side, share = 512 * torch.get_num_threads(), 512, self.width / (self.width + _EVEN_WIDTH)
+        else:
+            rows, side, share = 4096, 4096, _PEAK_SHARE
+        matrix, times = torch.ones(rows, side, dtype=self.dtype, device=self.device), []
+        for _ in range(16):
             started = time.perf_counter()
             with fast_products_on(self.device, self.dtype):  # as in a fit
-                float((matrix @ matrix)[0, 0])
+                float((matrix @ matrix[:side])[0, 0])
             times.append(time.perf_counter() - started)
-        return _PEAK_SHARE * 2 * side**3 / min(times)
+        return share * 2 * rows * side**2 / min(times)
 
 
 @dataclass(frozen=True)
