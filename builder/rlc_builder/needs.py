@@ -30,6 +30,8 @@ _PROCESS_BYTES = 10**9
 _ABLE_PARAMETERS = 3e8
 _FITTED_TOKENS, _KEPT_STATES = 1200, 32
 """The tokens in one call of a fit, and the states that each block keeps of a token for the backward pass."""
+_CACHE_ROOM = 1.25
+"""Every row of an attention cache has room for the longest, times this."""
 _PEAK_SHARE = 0.45
 """Of a large matrix product's speed, what a build gets on an accelerator."""
 _EVEN_WIDTH = 700
@@ -136,7 +138,8 @@ def estimate_needs(
     reasoned = [task.kind_of(problem.answer) in REASONED for problem in sample]
     answers = [codec.turn(task.wanted_text(problem)) for problem in sample]
     lengths = [SOLVING[2] if paid and asked else len(ids) for asked, ids in zip(reasoned, answers, strict=True)]
-    question = sum(len(codec.prompt(problem.asked, "")) for problem in sample) / len(sample)
+    prompts = [len(codec.prompt(problem.asked, "")) for problem in sample]
+    question = sum(prompts) / len(sample)
     answer, steps = sum(lengths) / len(sample), sum(len(codec.split(ids)) for ids in answers) / len(sample)
     steps, written = max(steps, answer / 50), min(max_new_tokens, 2 * SOLVING[2])
 
@@ -152,7 +155,7 @@ def estimate_needs(
     states = round(min(own.states * shape.width * shape.dtype.itemsize, STATES_BYTES))
     bank, least = 12 * shape.width * own.entries, ranks * own.checkpoints
     operations = 2 * shape.active * (tokens + own.tokens)
-    decoding = min(batch_size, count) * (question + written) * shape.cached
+    decoding = min(batch_size, count) * (max(prompts) + written) * _CACHE_ROOM * shape.cached
     fitting = (
         min(LESSONS_A_BATCH * (question + max(answer, able * written / 2)), _FITTED_TOKENS)
         * _KEPT_STATES

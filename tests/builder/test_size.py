@@ -70,8 +70,8 @@ def test_a_dry_run_needs_no_weights_and_calls_no_teacher(tiny, tmp_path):
     assert (
         told["memory"] - told["working"] < 16e9 and told["least_disk"] < told["disk"] < 60e9 and told["seconds"] > 3600
     )
-    cache = 2 * 48 * 8 * 128 * 4  # bytes a token, and answers are taken to have 500
-    assert 500 < as_json("rlc", *flags, "--batch-size", 1000)["working"] / 1000 / cache < 600
+    cache = 2 * 48 * 8 * 128 * 4  # bytes a token. Answers are taken to have 500, and a row has a quarter to spare
+    assert 625 < as_json("rlc", *flags, "--batch-size", 1000)["working"] / 1000 / cache < 750
     assert "--cache-mb" in invoke("rlc", *flags, "--recipe", "stepwise").stdout
     assert not (tmp_path / "data").exists()
 
