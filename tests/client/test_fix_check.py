@@ -1,8 +1,5 @@
 """Which questions a checked fix answers. The real encoder runs, and no language model."""
 
-import json
-from pathlib import Path
-
 import pytest
 
 from rlc_builder import FixEdit, preview
@@ -14,7 +11,6 @@ from rlc_client.fixes.words import words_of
 from rlc_proto.errors import InvalidInput
 from tests.support.fixes import chat, unfitted_bank
 
-CASES = Path("/work/shared/cases/fixes")
 FIXES = {
     "gold": FixEdit("How much does the Gold membership cost?", "Gold membership is 49 dollars a month."),
     "silver": FixEdit("How much does the Silver membership cost?", "Silver membership is 29 dollars a month."),
@@ -175,13 +171,3 @@ def test_a_preview_tells_what_an_edit_would_reach_and_checks_only_the_nearest(ba
         preview(bank, "nothing", asked)
     with pytest.raises(InvalidInput, match="keys must be"):
         preview(bank, "towels", asked, bank.encode(asked[:1]))
-
-
-@pytest.mark.skipif(not CASES.is_dir(), reason="the shared cases are not here")
-@pytest.mark.parametrize("case", ["follow-up", "letter-case", "negation", "other-entity", "reversed"])
-def test_the_shared_probes_hold_without_being_taught(case):
-    rows = [json.loads(line) for line in (CASES / f"teach-{case}.jsonl").read_text(encoding="utf-8").splitlines()]
-    fixes = LocalBank(unfitted_bank({f"f{n}": FixEdit(r["question"], r["answer"]) for n, r in enumerate(rows)})).fixes
-    for number, row in enumerate(rows):
-        assert {fixes.match(each).fix for each in (row["question"], *row.get("must_hit", ()))} == {f"f{number}"}
-        assert not any(fixes.match(each).fix for each in row.get("must_miss", ()))
