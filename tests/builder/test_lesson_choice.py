@@ -13,6 +13,7 @@ from rlc_builder.recipes import fitted
 from rlc_builder.recipes.likelihood import Likelihood
 from rlc_builder.recipes.outcome import harm_in, outcome_notes
 from rlc_builder.recipes.own_answers import own_lessons
+from rlc_builder.transfer.methods import replay
 from rlc_builder.workshop import Workshop
 from rlc_client import Conflict, InvalidInput
 from rlc_client.encoders.loading import ENGLISH
@@ -73,6 +74,19 @@ def test_given_solutions_are_kept_for_an_able_model_only_if_they_help(ending, mo
     assert fitted.refit(ending, made, fitted.Plan(confirm=False)).manifest.origin.get("targets") == origin.get(
         "targets"
     )
+
+
+def test_a_replay_follows_its_trial_unless_it_is_told_which_lessons_to_take(ending, monkeypatch):
+    grading(monkeypatch, lambda *_: True)
+    source = fitted.fit_bank(ending, LESSONS, fitted.Plan(epochs=1, confirm=False), {}).derive(name="a", version=1)
+    for with_bank, targets, own in ((0, "auto", True), (0, "teacher", False), (1, "own", True)):
+        scoring(monkeypatch, 0.3, with_bank)
+        moved = replay(ending, source, targets=targets).bank
+        assert (lessons_in(moved.entries.evidence)[0].text != LESSONS[0].text) == own
+        assert ("short fit" in moved.manifest.origin["lesson_choice"]) == (targets == "auto")
+    stepwise = fitted.fit_bank(ending, LESSONS, fitted.Plan([1], 1, False, False, recipe="stepwise"), {})
+    with pytest.raises(InvalidInput, match="has no skills"):
+        replay(ending, stepwise.derive(name="b", version=1), targets="own")
 
 
 def test_a_wrong_answer_is_sampled_again_and_one_that_is_cut_off_is_no_lesson(ending, tiny, grader, monkeypatch):

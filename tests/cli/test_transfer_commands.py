@@ -136,6 +136,7 @@ def test_a_direct_transfer_warns_and_copies_nothing(address, folders, service):
         (("--to", "m", "--method", "replay", "--from", "x"), "for align, not replay"),
         (("--to", "m", "--source-states", "x", "--from", "y"), "takes the place of"),
         (("--to", "m", "--layers", "1,2"), "for --method replay"),
+        (("--to", "m", "--method", "align", "--targets", "own"), "for --method replay"),
         (("--to", "m", "--save-map", "no/such/file"), "no folder no/such"),
     ],
 )

@@ -9,7 +9,7 @@ from typing import Literal
 from rlc_builder.lessons import Lesson, Reader, Reading, lessons_in
 from rlc_builder.recipes.gradients import check_gradients
 from rlc_builder.recipes.held_out import HeldOut
-from rlc_builder.recipes.interface import DECODING_COST, BuildOptions, Recipe, Workload
+from rlc_builder.recipes.interface import BuildOptions, Recipe, Workload
 from rlc_builder.recipes.paper.recipe import PaperRecipe
 from rlc_builder.recipes.rehearsal import rehearse
 from rlc_builder.teachers import Teacher
@@ -25,7 +25,9 @@ from rlc_proto.errors import InvalidInput
 EPOCHS = 3
 PILOT_LESSONS = 192
 """So many serve to try each of several layers."""
-_CHECKED, _EVERYDAY_TOKENS = 96, 25_000
+_CHECKED_SHARE, _MOST_CHECKED, _EVERYDAY_TOKENS = 0.15, 96, 25_000
+
+Targets = Literal["auto", "teacher", "own"]
 
 _log = logging.getLogger(__name__)
 
@@ -46,7 +48,7 @@ class Plan:
     stepwise: bool | None = None
     recipe: str | None = None
     encoder: str | None = None
-    targets: Literal["auto", "teacher", "own"] = "auto"
+    targets: Targets = "auto"
 
     def __post_init__(self) -> None:
         if self.stepwise is not None and not self.recipe:
@@ -85,7 +87,7 @@ class FittedRecipe(Recipe):
         return (
             below * (work.count * (2 * work.question + work.answer) + _EVERYDAY_TOKENS)
             + (1 - below) * fitted * (2 * work.answer + work.question + read)
-            + _CHECKED * DECODING_COST * (work.written + work.answer) / 2
+            + min(_MOST_CHECKED, _CHECKED_SHARE * work.count) * work.decoding * (work.written + work.answer) / 2
         )
 
     def make(

@@ -15,7 +15,7 @@ from rlc_proto.errors import InvalidInput
 QUANTILE = 0.75
 """Of the wrong answers' steps, those whose uncertainty lies above it go to the teacher."""
 DECODING_COST = 4
-"""A token that is written in a batch, in tokens that are read."""
+"""What a token that is written in a batch costs, in tokens that are read, on a device with fast matrix products."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Workload:
     """`count` problems, whose `question` and `answer` have so many tokens and `steps`, for a model of this shape.
 
     `head` is the share of a pass that makes the logits, and `written` the tokens of one of the model's own answers.
-    `able` is the share of the problems that it may be able to work out by itself.
+    `able` is the share of the problems that it may be able to work out by itself, and `own` says whether its own
+    answers become their lessons. A token that it writes costs as much as `decoding` that it reads.
     """
 
     count: int
@@ -68,6 +69,8 @@ class Workload:
     width: int
     head: float
     able: float = 0
+    own: bool = False
+    decoding: float = DECODING_COST
 
 
 class Recipe(ABC):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from rlc_builder.lessons import LEAST_PROBLEMS, count_problems
 from rlc_builder.recipes.fitted import EPOCHS, Plan, is_fitted, refit
+from rlc_builder.recipes.fitting import Targets
 from rlc_builder.teaching.edits import taught_rows
 from rlc_builder.transfer.alignment import Alignment, fit_map, mapped
 from rlc_builder.transfer.recording import Recording, record
@@ -97,17 +98,25 @@ def check_evidence(bank: Contents) -> None:
         )
 
 
-def replay(shop: Workshop, bank: Contents, layers: Sequence[int] = (), epochs: int | None = None) -> Moved:
-    """Vectors made anew from the evidence, as the source's were: fitted, or as the paper's differences."""
+def replay(
+    shop: Workshop, bank: Contents, layers: Sequence[int] = (), epochs: int | None = None, targets: Targets = "auto"
+) -> Moved:
+    """Vectors made anew from the evidence, as the source's were: fitted, or as the paper's differences.
+
+    `targets` chooses a fit's lessons as in a build. The bank's own lessons take the place of the teacher's.
+    """
     check_evidence(bank)
     source, depth = bank.manifest, shop.decoder.anatomy.num_layers
     layers = layers or [matching_layer(source, depth)]
+    if targets == "own" and not source.skills:
+        raise InvalidInput(f"{source.address} has no skills, so it can't learn from the model's own answers")
     if not is_fitted(source) and all(item.problem and item.guidance for item in bank.entries.evidence):
         if len(layers) > 1 or epochs:
             raise InvalidInput(f"{source.address} has the paper's vectors: give one layer and no --epochs")
         return Moved("replay", replay_differences(shop, bank, resolve_layer(layers[0], depth)))
     before = source.origin.get("epochs", "")
-    fitted = refit(shop, bank, Plan(layers, epochs or (before.isdecimal() and int(before)) or EPOCHS))
+    epochs = epochs or (before.isdecimal() and int(before)) or EPOCHS
+    fitted = refit(shop, bank, Plan(layers, epochs, targets=targets))
     origin = {**fitted.manifest.origin, "transfer": "replay", "source": source.address}
     return Moved("replay", fitted.derive(model=model_name(shop.decoder.anatomy.model), origin=origin))
 

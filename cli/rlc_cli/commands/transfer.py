@@ -19,6 +19,7 @@ from rlc_cli.publishing import Job, epochs_option, layers_option, publishing
 from rlc_cli.shell import json_option, note, report
 
 if TYPE_CHECKING:
+    from rlc_builder.recipes.fitting import Targets
     from rlc_builder.transfer.choosing import Trial
     from rlc_builder.transfer.recording import Recording
     from rlc_client import BankClient
@@ -58,6 +59,12 @@ def _file_option(name: str, help: str) -> Decorator:
 @source_options(required=False, help="Validation problems, and more texts to align on. Default: the bank's own.")
 @layers_option
 @epochs_option
+@click.option(
+    "--targets",
+    type=click.Choice(["auto", "teacher", "own"]),
+    default="auto",
+    help="A replay's lessons: the bank's, or the target model's own right answers. `auto` runs a trial to choose.",
+)
 @bundle(
     "aligning",
     _Aligning,
@@ -80,6 +87,7 @@ def transfer(
     source: Source,
     layers: list[int],
     epochs: int | None,
+    targets: "Targets",
     aligning: _Aligning,
     name: str | None,
     dry_run: bool,
@@ -94,7 +102,7 @@ def transfer(
     `direct` shares its vectors as they are, `align` maps them between the two models' states, and `replay` makes
     them anew from the bank's evidence.
     """
-    _check_flags(host, method, layers, epochs, aligning)
+    _check_flags(host, method, layers, bool(epochs) or targets != "auto", aligning)
     problems = source.load(training=True).problems
     from rlc_builder.transfer import methods
     from rlc_builder.transfer.choosing import try_out
@@ -133,21 +141,21 @@ def transfer(
                 if aligning.save_map and aligned.state_map:
                     _save(job, aligning.save_map, aligned.state_map.to_bytes())
                 moves.append(aligned)
-            moves.append(attempt("replay", partial(methods.replay, shop, bank, layers, epochs)))
+            moves.append(attempt("replay", partial(methods.replay, shop, bank, layers, epochs, targets)))
             if not any(moves):
                 raise click.ClickException(f"no method can move {bank.manifest.address}; the lines above say why")
             _conclude(job, try_out(shop, bank, [moved for moved in moves if moved], problems), dry_run, force, as_json)
 
 
-def _check_flags(host: Host, method: str, layers: Sequence[int], epochs: int | None, aligning: _Aligning) -> None:
+def _check_flags(host: Host, method: str, layers: Sequence[int], fitting: bool, aligning: _Aligning) -> None:
     if not host.model and (not aligning.save_states or aligning.save_map):
         raise click.UsageError("give the target model, --to MODEL; only --save-states works without")
     if aligning.asked and method in ("direct", "replay"):
         raise click.UsageError(f"--from, --save-states, --source-states and --save-map are for align, not {method}")
     if aligning.source_states and (aligning.source_model or aligning.save_states):
         raise click.UsageError("--source-states takes the place of --from and --save-states")
-    if (len(layers) > 1 and method != "replay") or (epochs and method in ("direct", "align")):
-        raise click.UsageError("several --layers, and --epochs, are for --method replay")
+    if (len(layers) > 1 and method != "replay") or (fitting and method in ("direct", "align")):
+        raise click.UsageError("several --layers, --epochs and --targets are for --method replay")
     for path in (aligning.save_states, aligning.save_map):
         if path and not path.parent.is_dir():
             raise click.UsageError(f"there is no folder {path.parent}")
