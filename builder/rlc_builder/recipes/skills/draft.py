@@ -27,6 +27,7 @@ from rlc_builder.recipes.skills.metric import (
 )
 from rlc_client.engines.transformers.devices import trim_heap
 from rlc_evaluator.problems import Problem
+from rlc_evaluator.progress import progress
 from rlc_proto.contents import Contents, Entries
 from rlc_proto.manifest import Settings, Skill
 from rlc_proto.skills import Metric, metric_name, terms_name
@@ -96,9 +97,11 @@ class Draft:
             for rows in in_calls(self._readings, own):
                 values = self._parameters.values_of(self._keyed.retrieved[rows] * self._weights * trust)
                 total += self._likelihood.skill_loss([self._readings[row] for row in rows], values, terms)
+                bar.update(len(rows))
             return float(team.sum(total))
 
-        trust = clearly_best(_TRUSTS, loss, _TRUST_MARGIN)
+        with progress("Weighing retrieved values", len(_TRUSTS) * len(own)) as bar:
+            trust = clearly_best(_TRUSTS, loss, _TRUST_MARGIN)
         self._weights = self._weights * trust
         return trust
 
