@@ -39,8 +39,8 @@ _CALL_STATES = 30_000_000
 
 
 def epochs_like(bank: Manifest) -> int:
-    """As many as the bank's fit had."""
-    return 1 if bank.origin.get("targets") == "own" else EPOCHS
+    """The usual number, unless the bank's fit had fewer."""
+    return 1 if bank.origin.get("targets") == "own" else min(EPOCHS, int(bank.origin.get("epochs", EPOCHS)))
 
 
 def choose_rate(load: Callable[[], Decoder], runner: ArmRunner, lessons: Sequence[Lesson], system_prompt: str) -> float:
