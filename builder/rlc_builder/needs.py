@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 import torch
 
-from rlc_builder.recipes.descent import LESSONS_A_BATCH
+from rlc_builder.recipes.descent import LESSONS_A_BATCH, TOKENS_A_CALL
 from rlc_builder.recipes.interface import DECODING_COST, BuildOptions, Workload
-from rlc_builder.recipes.products import fast_products_on
+from rlc_builder.recipes.products import fast_products_on, has_bfloat16
 from rlc_builder.recipes.registry import recipe_named
 from rlc_builder.reproduction.estimate import REPAIRING, SOLVING
 from rlc_builder.scratch import STATES_BYTES, bytes_in
+from rlc_client.engines.transformers.attention import SPARE_SHARE
 from rlc_client.engines.transformers.devices import free_bytes
+from rlc_client.method.batch import common_beginning
 from rlc_client.method.decoder import BATCH_SIZE
 from rlc_client.method.steps import Codec
 from rlc_evaluator.problems import Problem
@@ -28,10 +30,8 @@ from rlc_proto.errors import InvalidInput
 _SAMPLE = 200
 _PROCESS_BYTES = 10**9
 _ABLE_PARAMETERS = 3e8
-_FITTED_TOKENS, _KEPT_STATES = 1200, 32
-"""The tokens in one call of a fit, and the states that each block keeps of a token for the backward pass."""
-_CACHE_ROOM = 1.25
-"""Every row of an attention cache has room for the longest, times this."""
+_KEPT_STATES = 32
+"""The states that each block keeps of a token for a fit's backward pass."""
 _PEAK_SHARE = 0.45
 """Of a large matrix product's speed, what a build gets on an accelerator."""
 _EVEN_WIDTH = 700
@@ -78,6 +78,10 @@ class Shape(NamedTuple):
         where = torch.device(best if device in (None, "auto") else device)
         usual = torch.float32 if where.type == "cpu" else model.config.dtype or torch.bfloat16
         return cls.of(model, getattr(torch, dtype) if dtype else usual, where)
+
+    def decoding_cost(self) -> float:
+        """Of a written token, in tokens that are read. Where products are slow, they outweigh a step's other work."""
+        return DECODING_COST / (2 if self.device.type == "cpu" and not has_bfloat16(self.device) else 1)
 
     def speed(self) -> float:
         """Operations a second, as a matrix product on its device suggests.
@@ -128,40 +132,43 @@ def estimate_needs(
     max_new_tokens: int,
     ranks: int = 1,
     batch_size: int = BATCH_SIZE,
+    own_answers: bool = False,
 ) -> Needs:
     """A `paid` teacher is one behind an API.
 
     For the paper's loop, all of the model's answers are taken to be wrong. Otherwise its size says whether it is taken
-    to be able to work such problems out.
+    to be able to work such problems out. If a trial chooses the lessons, it is taken to choose the given solutions,
+    or with `own_answers` the model's own.
     """
     count, sample = len(problems), random.Random(0).sample(problems, min(len(problems), _SAMPLE))
     reasoned = [task.kind_of(problem.answer) in REASONED for problem in sample]
     answers = [codec.turn(task.wanted_text(problem)) for problem in sample]
     lengths = [SOLVING[2] if paid and asked else len(ids) for asked, ids in zip(reasoned, answers, strict=True)]
-    prompts = [len(codec.prompt(problem.asked, "")) for problem in sample]
-    question = sum(prompts) / len(sample)
+    prompts = [codec.prompt(problem.asked, "") for problem in sample]
+    prompt = sum(map(len, prompts)) / len(sample)
+    question = prompt - len(common_beginning(prompts))  # which the model reads only once
     answer, steps = sum(lengths) / len(sample), sum(len(codec.split(ids)) for ids in answers) / len(sample)
     steps, written = max(steps, answer / 50), min(max_new_tokens, 2 * SOLVING[2])
 
     repairs = (chosen := recipe_named(recipe.name)).repairs(recipe)
-    rates = REPAIRING if repairs else (1, question + 80, SOLVING[2])
+    rates = REPAIRING if repairs else (1, prompt + 80, SOLVING[2])
     asked = paid * count * (1 if repairs else sum(reasoned) / len(sample))
     teacher = round(asked * rates[0]), round(asked * rates[0] * rates[1]), round(asked * rates[2])
-    tokens = count * (4 * DECODING_COST * written + REPAIRING[0] * (question + written)) if repairs else 0
+    cost = shape.decoding_cost()
+    tokens = count * (4 * cost * written + REPAIRING[0] * (question + written)) if repairs else 0
 
     able = sum(reasoned) / len(sample) * (shape.active >= _ABLE_PARAMETERS)
-    work = Workload(count, question, answer, steps, written, shape.depth, shape.width, shape.head / shape.active, able)
+    has_trial = recipe.targets == "auto" and "skills" in chosen.format_fields()
+    self_taught = own_answers if has_trial else recipe.targets == "own"
+    head = shape.head / shape.active
+    work = Workload(count, question, answer, steps, written, shape.depth, shape.width, head, able, self_taught, cost)
     own = chosen.sizes(work, recipe)
     states = round(min(own.states * shape.width * shape.dtype.itemsize, STATES_BYTES))
     bank, least = 12 * shape.width * own.entries, ranks * own.checkpoints
     operations = 2 * shape.active * (tokens + own.tokens)
-    decoding = min(batch_size, count) * (max(prompts) + written) * _CACHE_ROOM * shape.cached
-    fitting = (
-        min(LESSONS_A_BATCH * (question + max(answer, able * written / 2)), _FITTED_TOKENS)
-        * _KEPT_STATES
-        * shape.depth
-        * shape.width
-    )
+    decoding = min(batch_size, count) * (max(map(len, prompts)) + written) * (1 + SPARE_SHARE) * shape.cached
+    lesson = question + max(answer, self_taught * able * written / 2)
+    fitting = min(LESSONS_A_BATCH * lesson, TOKENS_A_CALL + lesson) * _KEPT_STATES * shape.depth * shape.width
     working = round(max(decoding, fitting) * shape.dtype.itemsize)
     return Needs(own.entries, bank, own.memory + _PROCESS_BYTES, least + states, least, operations, *teacher, working)
 

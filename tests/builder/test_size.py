@@ -76,6 +76,24 @@ def test_a_dry_run_needs_no_weights_and_calls_no_teacher(tiny, tmp_path):
     assert not (tmp_path / "data").exists()
 
 
+def test_a_dry_run_gives_both_outcomes_of_a_trial_and_only_where_there_is_one(tiny, tmp_path):
+    for name, depth in (("able", 24), ("weak", 2)):
+        for part in (
+            Qwen2Config(hidden_size=1024, intermediate_size=4096, num_hidden_layers=depth, vocab_size=512),
+            tiny[1],
+        ):
+            part.save_pretrained(tmp_path / name)
+    flags = "build", "--problems", write_rows(tmp_path / "p.jsonl", ROWS), "--dry-run", "--batch-size", 1, "--model"
+    auto, given, own = (
+        as_json("rlc", *flags, tmp_path / "able", "--targets", each) for each in ("auto", "teacher", "own")
+    )
+    assert auto["working"] == given["working"] < own["working"] == auto["with_own_answers"]["working"]
+    assert given["operations"] < auto["operations"] and auto["seconds"] != auto["with_own_answers"]["seconds"]
+    assert "own answers" in invoke("rlc", *flags, tmp_path / "able").stdout
+    untried = given, own, as_json("rlc", *flags, tmp_path / "weak")
+    assert all(told["with_own_answers"] is None for told in untried)
+
+
 @pytest.mark.parametrize("flags", [["--dry-run"], ["--name", "math"]])
 def test_a_model_that_is_no_causal_one_is_refused_as_such(tiny, tmp_path, flags):
     for part in (T5Config(), tiny[1]):

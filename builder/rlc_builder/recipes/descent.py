@@ -16,7 +16,7 @@ from rlc_evaluator.progress import progress
 from rlc_proto.errors import RlcError
 
 LESSONS_A_BATCH = 8
-_TOKENS_A_CALL = 1024
+TOKENS_A_CALL = 1024
 _BATCHES_A_TRIM = 16
 
 
@@ -25,7 +25,7 @@ def in_calls(readings: Sequence[Reading], numbers: Sequence[int]) -> Iterator[li
     group: list[int] = []
     for at, number in enumerate(numbers):
         group.append(number)
-        if sum(len(readings[each].ids) for each in group) >= _TOKENS_A_CALL or at == len(numbers) - 1:
+        if sum(len(readings[each].ids) for each in group) >= TOKENS_A_CALL or at == len(numbers) - 1:
             yield group
             group = []
 

@@ -14,13 +14,14 @@ def fast_products(anatomy: Anatomy) -> AbstractContextManager[object]:
 
 
 def fast_products_on(device: torch.device, dtype: torch.dtype) -> AbstractContextManager[object]:
-    kind = device.type
-    native = (
-        getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-        if kind == "cpu"
-        else kind == "cuda" and torch.cuda.is_bf16_supported(False)
-    )
-    return torch.autocast(kind, torch.bfloat16) if native and dtype == torch.float32 else nullcontext()
+    wanted = has_bfloat16(device) and dtype == torch.float32
+    return torch.autocast(device.type, torch.bfloat16) if wanted else nullcontext()
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cpu":
+        return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+    return device.type == "cuda" and torch.cuda.is_bf16_supported(False)
 
 
 class CastWeights:

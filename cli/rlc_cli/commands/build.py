@@ -17,6 +17,7 @@ from rlc_cli.shell import json_option, report, table
 from rlc_proto.limits import CACHE_MB
 
 if TYPE_CHECKING:
+    from rlc_builder.needs import Needs
     from rlc_builder.recipes.interface import BuildOptions
     from rlc_evaluator.problems import Problem
 
@@ -125,12 +126,20 @@ def _tell_needs(
     assert task
     recipe, ranks = continuing(parent, recipe), int(os.environ.get("WORLD_SIZE", "1"))
     budget = host.max_new_tokens or default_max_new_tokens(host.model)
-    needs = estimate_needs(
-        shape, codec, fitted_problems(parent, problems), task, recipe, tutor.paid, budget, ranks, host.batch_size
+    every, speed = fitted_problems(parent, problems), ranks * shape.speed()
+    needs, if_own = (
+        estimate_needs(shape, codec, every, task, recipe, tutor.paid, budget, ranks, host.batch_size, own_answers)
+        for own_answers in (False, True)
     )
+    on_cpu = shape.device.type == "cpu"  # where the weights and the working memory are main memory too
+
+    def figures(of: "Needs") -> dict[str, float]:
+        return {"memory": of.memory + on_cpu * of.working, "working": of.working, "seconds": of.operations / speed}
+
+    usual, own = figures(needs), figures(if_own)
     asking = estimate_needs(shape, codec, problems, task, recipe, tutor.paid, budget, ranks)  # only of the new ones
     calls, read, written = asking.teacher_calls, asking.teacher_input_tokens, asking.teacher_output_tokens
-    prices, seconds = (tutor.input_price, tutor.output_price), needs.operations / shape.speed() / ranks
+    prices, seconds = (tutor.input_price, tutor.output_price), usual["seconds"]
     cost = (read * prices[0] + written * prices[1]) / 1e6 if prices[0] is not None and prices[1] is not None else None
     price = "give --input-price and --output-price for the cost" if cost is None else f"cost {cost:.2f}"
     cached = cached_size(needs.entries, shape.width) >> 20
@@ -150,19 +159,14 @@ def _tell_needs(
         ("Teacher", f"{calls:,} calls, {read:,} tokens in and {written:,} out; {price}" if calls else "no paid calls"),
         ("Time", f"roughly {seconds / 60:,.0f} minutes with {ranks} such device{'s' * (ranks > 1)}, and the teacher's"),
     ]
-    if shape.device.type == "cpu":  # where all three are main memory
-        needs = dataclasses.replace(needs, memory=needs.memory + needs.working)
-        rows[1:3] = [
-            (
-                "Memory",
-                f"{_size(needs.memory)} besides, so {_size(needs.memory + shape.weight_bytes)} in all, for each rank",
-            )
-        ]
-    data = dataclasses.asdict(needs) | {
-        "weights": shape.weight_bytes,
-        "teacher_cost": cost if calls else 0,
-        "seconds": seconds,
-    }
+    if on_cpu:
+        total = _size(usual["memory"] + shape.weight_bytes)
+        rows[1:3] = [("Memory", f"{_size(usual['memory'])} besides, so {total} in all, for each rank")]
+    if own != usual:
+        size = f"{_size(own['memory'] + shape.weight_bytes)} in all" if on_cpu else f"{_size(if_own.working)} working"
+        rows.append(("Or", f"{size} and {own['seconds'] / 60:,.0f} minutes, if it learns from the model's own answers"))
+    data = dataclasses.asdict(needs) | usual | {"weights": shape.weight_bytes, "teacher_cost": cost if calls else 0}
+    data |= {"with_own_answers": own if own != usual else None}
     data |= {"teacher_calls": calls, "teacher_input_tokens": read, "teacher_output_tokens": written}
     if os.environ.get("RANK", "0") == "0":
         report(as_json, data, table(rows, left=(0, 1)))

@@ -12,7 +12,7 @@ from typing import Self
 
 from rlc_builder.lessons import LEAST_PROBLEMS, Lesson, Reader, carve, count_problems
 from rlc_builder.recipes.fitting import PILOT_LESSONS
-from rlc_builder.recipes.interface import DECODING_COST, Workload
+from rlc_builder.recipes.interface import Workload
 from rlc_builder.recipes.own_answers import SAMPLES, own_lessons
 from rlc_builder.recipes.skills.draft import Draft
 from rlc_client.banks.bank import LocalBank
@@ -96,17 +96,14 @@ def choose_lessons(reader: Reader, given: Selection, layer: int, targets: str, s
 
 
 def tokens_if_able(work: Workload, targets: str, given: float) -> float:
-    """A build's work, in tokens of forward passes, if the model gets half right. `given` is a fit to the solutions.
-
-    With "auto", the trial's outcome is not known, so this is the mean of both ways.
-    """
+    """A build's work, in tokens of forward passes, if the model gets half right. `given` is a fit to the solutions."""
     held = min(ABLE_SHARE * work.count, ABLE_MOST)
     training, written = work.count - held, work.written / 2
-    plain, taught = (work.question + DECODING_COST * length for length in (written, work.answer))
+    plain, taught = (work.question + work.decoding * length for length in (written, work.answer))
     trial = 2 * min(training, PILOT_LESSONS) * (work.question + work.answer) + held * taught
     own = (training * (1 + SAMPLES / 2) + 2 * held) * plain + 3 * training * 2 / 3 * (work.question + written)
     given += held * (plain + taught)
-    return {"auto": trial + (own + given) / 2, "own": own}.get(targets, given)
+    return trial * (targets == "auto") + (own if work.own or targets == "own" else given)
 
 
 def short_fit(reader: Reader, part: Selection, layer: int) -> Contents:

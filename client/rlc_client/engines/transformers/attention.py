@@ -19,6 +19,8 @@ from transformers import AttentionInterface
 
 from rlc_client.engines.transformers.devices import indices
 
+SPARE_SHARE = 0.25
+"""When a cache grows, each row gets this share of its positions to spare."""
 _NAME = "rlc_packed"
 _MOST_SCORES = 1 << 22
 """For each head, in one call of several spans, or in one that holds them all in memory."""
@@ -49,7 +51,7 @@ class Cache:
         """The buffer, grown to hold `positions` in each slot. `like` is [..., heads, tokens, head width]."""
         old = self.buffers.get(name)
         if old is None or old.shape[2] < positions or len(old) < self.slots:
-            roomy = max(positions, int(min(positions + max(32, positions // 4), self.limit / self.slots)))
+            roomy = max(positions, int(min(positions + max(32, int(SPARE_SHARE * positions)), self.limit / self.slots)))
             self._resize(name, like, old.shape[2] if old is not None and old.shape[2] >= positions else roomy)
         return self.buffers[name]
 
