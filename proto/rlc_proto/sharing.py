@@ -14,6 +14,7 @@ _OF_THE_SOURCE = (
     "validation",
     "validation_lead",
     "lesson_choice",
+    "plain_model",
     "layer_losses",
     "uncertainty_threshold",
     "diagnosis",

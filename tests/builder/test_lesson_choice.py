@@ -13,6 +13,7 @@ from rlc_builder.recipes import fitted
 from rlc_builder.recipes.likelihood import Likelihood
 from rlc_builder.recipes.outcome import harm_in, outcome_notes
 from rlc_builder.recipes.own_answers import own_lessons
+from rlc_builder.recipes.skills.fitting import SkillFit
 from rlc_builder.transfer.methods import replay
 from rlc_builder.workshop import Workshop
 from rlc_client import Conflict, InvalidInput
@@ -74,6 +75,20 @@ def test_given_solutions_are_kept_for_an_able_model_only_if_they_help(ending, mo
     assert fitted.refit(ending, made, fitted.Plan(confirm=False)).manifest.origin.get("targets") == origin.get(
         "targets"
     )
+
+
+@pytest.mark.parametrize(("plain", "share"), [(0, 1), (0.3, 1 / 4)])
+def test_an_able_model_is_fitted_at_lower_rates_and_so_is_its_refinement(ending, monkeypatch, plain, share):
+    scoring(monkeypatch, plain, 1)
+    shares = []
+    monkeypatch.setattr(
+        SkillFit, "train", lambda fit, _: shares.append(fit._rates["up"] / fit._parameters.rates()["up"])
+    )
+    made = fitted.fit_bank(ending, LESSONS, fitted.Plan(epochs=4), {})
+    assert shares == [1] * bool(plain) + [share] * 2  # the trial, if there is one, and the two halves
+    shares.clear()
+    fitted.refit(ending, fitted.refit(ending, made, fitted.Plan(confirm=False)), fitted.Plan(confirm=False))
+    assert shares == [share] * 2
 
 
 def test_a_replay_follows_its_trial_unless_it_is_told_which_lessons_to_take(ending, monkeypatch):

@@ -38,7 +38,8 @@ class Plan:
 
     Without a `recipe`, a new bank gets the default, and a refitted one keeps its format, so that its hosts can open it.
     `tune` lets the stepwise recipe choose K and the strengths. `stepwise`, as released, asks for format 1 or 2.
-    `targets` may put the model's own answers in the place of the lessons; that takes `confirm`.
+    `targets` may put the model's own answers in the place of the lessons; that takes `confirm`. Without `confirm`,
+    `able` says that an earlier build found the model able to work such problems out.
     """
 
     layers: Sequence[int] = ()
@@ -49,6 +50,7 @@ class Plan:
     recipe: str | None = None
     encoder: str | None = None
     targets: Targets = "auto"
+    able: bool = False
 
     def __post_init__(self) -> None:
         if self.stepwise is not None and not self.recipe:
@@ -126,6 +128,7 @@ class FittedRecipe(Recipe):
     def refit(self, shop: Workshop, parent: Contents, plan: Plan, more: Sequence[Lesson] = ()) -> Contents:
         source, shop = parent.manifest, shop.after(parent.manifest)
         lessons = [*lessons_of(fitted_part(parent)), *more]
+        plan = dataclasses.replace(plan, able=source.origin.get("plain_model") == "able")
         if source.origin.get("targets") == "own" and not plan.confirm:  # they are fitted as gently as before
             plan = dataclasses.replace(plan, targets="own")
             lessons = [dataclasses.replace(each, anchored=shop.task.works_out(each.problem)) for each in lessons]

@@ -55,12 +55,18 @@ class _Keyed(NamedTuple):
 
 
 class Draft:
-    """The problems that are `held` out take no part until `finish`."""
+    """The problems that are `held` out take no part until `finish`. All rates are multiplied by `pace`."""
 
     def __init__(
-        self, reader: Reader, lessons: Sequence[Lesson], held: Collection[Problem], layer: int, task: str
+        self,
+        reader: Reader,
+        lessons: Sequence[Lesson],
+        held: Collection[Problem],
+        layer: int,
+        task: str,
+        pace: float = 1.0,
     ) -> None:
-        self._reader, self._layer, self._task = reader, layer, task
+        self._reader, self._layer, self._task, self._pace = reader, layer, task, pace
         self._frames = varied_frames(reader.shop.system_prompt, [each for each in lessons if each.problem not in held])
         if reader.shop.encoder:
             self._readings = reader.tokenize(lessons)
@@ -177,5 +183,5 @@ class Draft:
             kept = torch.rand(len(rows), 1, generator=torch.Generator().manual_seed(epoch)) >= without_values
             return framed, retrieved * kept
 
-        fitted = self._parameters, readings, retrieved, epochs, pace, rows
+        fitted = self._parameters, readings, retrieved, epochs, self._pace * pace, rows
         SkillFit(shop, self._likelihood, *fitted, vary if shop.encoder else None).train(label)

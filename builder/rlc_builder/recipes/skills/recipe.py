@@ -125,13 +125,18 @@ def _fit(shop: Workshop, lessons: Sequence[Lesson], layers: Sequence[int], plan:
         parts = [choose_lessons(reader, part, layer, plan.targets, len(parts)) for part in parts]
         notes["lesson_choice"] = " ".join(part.reason for part in parts)
     else:
-        parts = [replace(part, held=[], own=part.reasoned and plan.targets == "own") for part in parts]
+        own = plan.targets == "own"
+        parts = [replace(p, held=[], own=p.reasoned and own, able=p.reasoned and plan.able) for p in parts]
     if any(part.own for part in parts):
         notes["targets"] = "own"
+    if any(part.able for part in parts):
+        notes["plain_model"] = "able"
 
     drafts, epochs = [], plan.epochs or EPOCHS
     for part in parts:
-        drafts.append(Draft(reader, part.lessons, set(part.problems), layer, part.kind))
+        # A longer way than one epoch's would cost an able model some of what it can do.
+        pace = 1 / epochs if part.able and shop.encoder and not part.own else 1.0
+        drafts.append(Draft(reader, part.lessons, set(part.problems), layer, part.kind, pace))
         drafts[-1].fit(max(1, epochs // EPOCHS) if part.own else epochs, f"Fitting {part.kind} at block {layer}")
     if problems := [problem for part in parts for problem in part.problems]:
         if shop.encoder:

@@ -34,13 +34,17 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Selection:
-    """One skill's `lessons`, which are the model's `own` answers or were given. Those of `held` problems wait."""
+    """One skill's `lessons`, which are the model's `own` answers or were given. Those of `held` problems wait.
+
+    An `able` model can work many such problems out without a bank.
+    """
 
     kind: str
     lessons: Sequence[Lesson]
     held: Sequence[Lesson]
     own: bool = False
     reason: str = ""
+    able: bool = False
 
     @classmethod
     def of(cls, kind: str, lessons: Sequence[Lesson], skills: int) -> Self:
@@ -66,12 +70,12 @@ def choose_lessons(reader: Reader, given: Selection, layer: int, targets: str, s
     """`targets` is "auto", "teacher" or "own". The bank has so many `skills`, which share the held-out problems."""
     shop = reader.shop
     plain = shop.solved(None, given.problems, "Trying the plain model")
-    if able := sum(plain) >= max(2, ABLE * len(plain)):
-        given = replace(given, held=carve(given.lessons, ABLE_SHARE, ABLE_MOST // skills)[1])
+    if sum(plain) >= max(2, ABLE * len(plain)):
+        given = replace(given, held=carve(given.lessons, ABLE_SHARE, ABLE_MOST // skills)[1], able=given.reasoned)
         plain = shop.solved(None, given.problems, "Trying the plain model")
     reason = f"The plain model gets {sum(plain)} of {len(plain)} held-out {given.kind} problems right"
     own = given.reasoned and targets == "own"
-    if given.reasoned and able and targets == "auto":
+    if given.able and targets == "auto":
         tried = shop.solved(LocalBank(short_fit(reader, given, layer)), given.problems, "Trying the given solutions")
         paired = compare(plain, tried)
         own = paired.difference <= 0 or paired.p_value >= _TRIAL_LEVEL
