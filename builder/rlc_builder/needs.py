@@ -30,8 +30,8 @@ from rlc_proto.errors import InvalidInput
 _SAMPLE = 200
 _PROCESS_BYTES = 10**9
 _ABLE_PARAMETERS = 3e8
-_KEPT_STATES = 32
-"""The states that each block keeps of a token for a fit's backward pass."""
+_KEPT_STATES, _KEPT_INNER = 8, 1.5
+"""In a fit, a block keeps so many states of a token, and so many numbers for each row of its weights."""
 _PEAK_SHARE = 0.45
 """Of a large matrix product's speed, what a build gets on an accelerator."""
 _EVEN_WIDTH = 700
@@ -168,7 +168,8 @@ def estimate_needs(
     operations = 2 * shape.active * (tokens + own.tokens)
     decoding = min(batch_size, count) * (max(map(len, prompts)) + written) * (1 + SPARE_SHARE) * shape.cached
     lesson = question + max(answer, self_taught * able * written / 2)
-    fitting = min(LESSONS_A_BATCH * lesson, TOKENS_A_CALL + lesson) * _KEPT_STATES * shape.depth * shape.width
+    kept = _KEPT_STATES * shape.depth * shape.width + _KEPT_INNER * (shape.active - shape.head) / shape.width
+    fitting = min(LESSONS_A_BATCH * lesson, TOKENS_A_CALL + lesson) * kept
     working = round(max(decoding, fitting) * shape.dtype.itemsize)
     return Needs(own.entries, bank, own.memory + _PROCESS_BYTES, least + states, least, operations, *teacher, working)
 
