@@ -2,11 +2,12 @@ import logging
 import subprocess
 import threading
 import time
+import types
 import urllib.request
 
 import pytest
 
-from rlc_builder.teachers import Consultation, Guidance
+from rlc_builder.teachers import Consultation, Guidance, chat
 from rlc_builder.teachers.api import ApiTeacher, parse_guidance
 from rlc_builder.teachers.chat import Chat, TeacherError
 from rlc_builder.teachers.reference import ReferenceTeacher
@@ -109,6 +110,59 @@ def test_a_budget_used_up_by_reasoning_is_raised_and_then_given_up_on():
         teacher = ApiTeacher(Chat("m", url))
         easy, hard = teacher.solve([Problem("easy", "1"), Problem("hard", "1")])
     assert ("EASY" in easy, hard, len(received), teacher.tally()["unusable"]) == (True, None, 5, 1)
+
+
+@pytest.mark.parametrize(
+    ("step", "budgets"),
+    [
+        (
+            "Step {n}: Find the number of gallons that the trip needs. To do this, divide the total distance by what "
+            "the car drives on a gallon, as the problem gives it: 100 miles / 20 miles per gallon = 5 gallons, which "
+            "is the number of gallons that the car uses on the way there.",
+            [1024],
+        ),
+        ("For n = {n}, the square is {square}, which is not the number that we are looking for.", [1024, 4096, 16384]),
+    ],
+)
+def test_a_reply_that_goes_in_circles_is_not_bought_again_but_a_long_list_is(step, budgets, caplog):
+    text = "\n\n".join(step.format(n=n, square=n * n) for n in range(30))
+    with scripted_api(lambda body: completion(text, "length") if "hard" in str(body) else echo(body)) as (
+        url,
+        received,
+    ):
+        assert [each.text for each in Chat("m", url).complete(["hard", "b"])] == ["", "B"]
+    assert [body["max_tokens"] for body in received if "hard" in str(body)] == budgets
+    assert ("repeated itself" in caplog.text) == (len(budgets) == 1)
+
+
+@pytest.mark.parametrize(("local", "a_token", "calls"), [(True, 0, 1), (False, 1, 1), (False, 0, 2)])
+def test_a_slow_reply_is_waited_for_on_this_machine_or_as_its_budget_allows(monkeypatch, local, a_token, calls):
+    monkeypatch.setattr(chat, "_PATIENCE", 0.5)
+    monkeypatch.setattr(chat, "_PATIENCE_A_TOKEN", a_token)
+    monkeypatch.setattr(chat, "is_loopback", lambda _: local)
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    asked_again = threading.Event()
+
+    def slow_at_first(body):
+        asked_again.set() if len(received) > 1 else asked_again.wait(1.5 if calls == 1 else 60)
+        return echo(body)
+
+    with scripted_api(slow_at_first) as (url, received):
+        assert Chat("m", url).complete(["a"])[0].text == "A"
+    assert min(len(received), 2) == calls
+
+
+def test_progress_counts_the_replies_that_overtake_a_slow_one(monkeypatch):
+    counted, overtaken = [], threading.Event()
+    bar = types.SimpleNamespace(update=lambda: counted.append(1) or len(counted) < 3 or overtaken.set(), close=list)
+    monkeypatch.setattr(chat, "progress", lambda *_: bar)
+
+    def slow_first(body):
+        return completion(str(overtaken.wait(20))) if "slow" in str(body) else echo(body)
+
+    with scripted_api(slow_first) as (url, _):
+        assert Chat("m", url).complete(["slow", "a", "b", "c"])[0].text == "True"
+    assert len(counted) == 4
 
 
 def test_one_refused_prompt_is_skipped_but_all_refused_is_an_error():

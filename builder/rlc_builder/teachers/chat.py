@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import threading
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,7 @@ from urllib.parse import urlsplit
 
 import openai
 
-from rlc_builder.teachers.replies import ApiReply, read_reply, was_misread, words_of
+from rlc_builder.teachers.replies import ApiReply, goes_in_circles, read_reply, was_misread, words_of
 from rlc_builder.teachers.spending import Spending
 from rlc_client.method.reasoning import split_reasoning
 from rlc_evaluator.journal import Journal, digest
@@ -26,6 +27,8 @@ CONCURRENCY = 8
 _RETRIES = 6
 _PAUSES = (0.5, 2.0)
 """Seconds before each further try after an error inside a reply, which the `openai` package does not see."""
+_PATIENCE, _PATIENCE_A_TOKEN = 600.0, 0.1
+"""Seconds to wait for a remote API's reply. A call that times out starts again from nothing, so this is generous."""
 _BUDGET_FACTORS = (1, 4, 16)
 _LEAST_BUDGET = 16
 _ENOUGH_TO_TELL = 8
@@ -80,8 +83,8 @@ class Chat:
             raise InvalidInput("OPENAI_API_KEY holds characters that no key has")
         self.model = model
         self.spending = spending or Spending()
-        local = is_loopback(urlsplit(base_url or "").hostname or "")
-        direct = openai.DefaultHttpxClient(trust_env=False) if local else None
+        self._local = is_loopback(urlsplit(base_url or "").hostname or "")
+        direct = openai.DefaultHttpxClient(trust_env=False) if self._local else None
         self._client = openai.OpenAI(
             api_key=self._key or "none", base_url=base_url, max_retries=_RETRIES, http_client=direct
         )
@@ -98,14 +101,21 @@ class Chat:
         """Prompts that fail are warned of. Raises TeacherError once failing is the rule."""
         distinct, causes = list(dict.fromkeys(prompts)), Counter[str]()
         pool = ThreadPoolExecutor(self._concurrency, "teacher")
+        bar, counting = progress(f"Asking {self.model}", len(distinct)), threading.Lock()
+
+        def complete(prompt: str) -> Completion:
+            completion = self._complete(prompt)
+            with counting:
+                bar.update()
+            return completion
+
         try:
-            futures = {prompt: pool.submit(self._complete, prompt) for prompt in distinct}
-            with progress(f"Asking {self.model}", len(distinct)) as bar:
-                for future in futures.values():  # in order, or on a rerun all failures would come together, last
-                    causes[self._counted(future.result().refusal)] += 1
-                    bar.update()
+            futures = {prompt: pool.submit(complete, prompt) for prompt in distinct}
+            for future in futures.values():  # in order, or on a rerun all failures would come together, last
+                causes[self._counted(future.result().refusal)] += 1
         finally:
             pool.shutdown(cancel_futures=True)  # calls under way are paid for: they finish and are journalled
+            bar.close()
         del causes[""]
         if causes:
             commonest = causes.most_common(1)[0][0]
@@ -130,7 +140,7 @@ class Chat:
         )
 
     def _complete(self, prompt: str) -> Completion:
-        """A reply that is cut off, as by long reasoning, is asked for again with a larger budget."""
+        """A reply that is cut off, as by long reasoning, is asked for again with a larger budget, unless it loops."""
         tokens = granted = 0
         for factor in _BUDGET_FACTORS:
             budget = self._max_tokens * factor
@@ -153,6 +163,8 @@ class Chat:
             if kept["finish"] != "length":
                 text = split_reasoning(kept["text"])[1].strip()
                 return Completion(text, tokens, "" if text else "it gave no reply but an empty one")
+            if goes_in_circles(kept["text"]):
+                return Completion("", tokens, f"it repeated itself until it was cut off at {granted} tokens")
         return Completion("", tokens, f"it was cut off at {granted} tokens; see --teacher-max-tokens")
 
     def _ask(self, prompt: str, budget: int, too_small: int) -> tuple[ApiReply, int]:
@@ -180,10 +192,17 @@ class Chat:
 
     def _request(self, prompt: str, budget: int, options: dict[str, Any]) -> ApiReply:
         most = len(prompt.encode()) + 64  # no token is shorter than a byte; the rest is for the chat template
+        # On this machine a connection is never lost unnoticed, and a server may be as slow as it likes.
+        seconds = None if self._local else _PATIENCE + _PATIENCE_A_TOKEN * budget
+        timeout = openai.Timeout(seconds, connect=openai.DEFAULT_TIMEOUT.connect)
         with self.spending.reserving(most, budget):
             try:
                 response = self._client.chat.completions.with_raw_response.create(
-                    model=self.model, messages=[{"role": "user", "content": prompt}], extra_body=self._extra, **options
+                    model=self.model,
+                    messages=[{"role": "user", "content": prompt}],
+                    extra_body=self._extra,
+                    timeout=timeout,
+                    **options,
                 )
                 reply = read_reply(response.http_response.json(), prompt)
             except (openai.BadRequestError, openai.UnprocessableEntityError):

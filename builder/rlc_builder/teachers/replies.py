@@ -1,10 +1,12 @@
 """What a chat API's reply says, in the many forms that providers give it."""
 
 import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 _FILTERED = ("content_filter", "safety", "recitation", "prohibited_content", "blocklist", "refusal", "sensitive")
 _CUT_OFF = ("length", "max_tokens", "model_length")
+_PHRASE_WORDS, _LEAST_PHRASES, _LOOP_SHARE = 4, 10, 0.9
 
 
 class ApiReply(NamedTuple):
@@ -36,6 +38,14 @@ def read_reply(body: Any, prompt: str) -> ApiReply | None:
             str(message.get("refusal") or f"it gave no reply ({finish or 'no choices'})"), "filtered", *tokens
         )
     return ApiReply(text, "length" if finish in _CUT_OFF else finish, *tokens)
+
+
+def goes_in_circles(text: str) -> bool:
+    """Whether nearly every phrase of its last quarter stands in it three times or more. A step's number may differ."""
+    words = text.split()
+    phrases = list(zip(*(words[start:] for start in range(_PHRASE_WORDS)), strict=False))
+    counts, last = Counter(phrases), phrases[3 * len(phrases) // 4 :]
+    return len(last) >= _LEAST_PHRASES and sum(counts[each] >= 3 for each in last) >= _LOOP_SHARE * len(last)
 
 
 def was_misread(kept: dict[str, Any]) -> bool:
