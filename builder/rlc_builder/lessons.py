@@ -24,6 +24,7 @@ from rlc_proto.questions import same_question
 
 LEAST_PROBLEMS = 8
 """That `carve` can split."""
+HELD_SHARE = 0.15
 
 _log = logging.getLogger(__name__)
 
@@ -81,7 +82,7 @@ def problem_numbers(lessons: Iterable[Lesson]) -> list[int]:
     return [numbers.setdefault(lesson.problem.key, len(numbers)) for lesson in lessons]
 
 
-def carve(lessons: Sequence[Lesson], share: float = 0.15, most: int = 256) -> tuple[list[Lesson], list[Lesson]]:
+def carve(lessons: Sequence[Lesson], share: float = HELD_SHARE, most: int = 256) -> tuple[list[Lesson], list[Lesson]]:
     """(training, validation), the same every time. Copies of a question stay on one side."""
     questions = sorted({lesson.problem.key for lesson in lessons})
     if len(questions) < LEAST_PROBLEMS:

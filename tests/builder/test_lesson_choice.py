@@ -89,6 +89,9 @@ def test_an_able_model_is_fitted_at_lower_rates_and_so_is_its_refinement(ending,
     shares.clear()
     fitted.refit(ending, fitted.refit(ending, made, fitted.Plan(confirm=False)), fitted.Plan(confirm=False))
     assert shares == [share] * 2
+    shares.clear()
+    fitted.refit(ending, made.derive(origin={}), fitted.Plan(epochs=4, confirm=False, able=True))
+    assert shares == [1 / 4]
 
 
 def test_a_replay_follows_its_trial_unless_it_is_told_which_lessons_to_take(ending, monkeypatch):

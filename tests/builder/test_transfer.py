@@ -202,6 +202,9 @@ def test_replay_gives_the_papers_vectors_again_at_any_layer(tiny, guidance):
         for name in ("keys", "process", "result"):
             np.testing.assert_allclose(getattr(moved.entries, name), getattr(wanted.entries, name), atol=2e-3)
         assert moved.manifest.probe == wanted.manifest.probe
+    for fitting in ({"epochs": 1}, {"targets": "teacher"}):
+        with pytest.raises(InvalidInput, match="no --epochs or --targets"):
+            methods.replay(workshop((model, tokenizer), None), source, **fitting)
 
 
 def test_replay_reads_a_blank_line_as_it_stands_between_steps(tiny, bank):

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-from rlc_builder.lessons import Lesson, Reader, Reading, lessons_in
+from rlc_builder.lessons import HELD_SHARE, Lesson, Reader, Reading, lessons_in
 from rlc_builder.recipes.gradients import check_gradients
 from rlc_builder.recipes.held_out import HeldOut
 from rlc_builder.recipes.interface import BuildOptions, Recipe, Workload
@@ -25,7 +25,7 @@ from rlc_proto.errors import InvalidInput
 EPOCHS = 3
 PILOT_LESSONS = 192
 """So many serve to try each of several layers."""
-_CHECKED_SHARE, _MOST_CHECKED, _EVERYDAY_TOKENS = 0.15, 96, 25_000
+_MOST_CHECKED, _EVERYDAY_TOKENS = 96, 25_000
 
 Targets = Literal["auto", "teacher", "own"]
 
@@ -89,7 +89,7 @@ class FittedRecipe(Recipe):
         return (
             below * (work.count * (2 * work.question + work.answer) + _EVERYDAY_TOKENS)
             + (1 - below) * fitted * (2 * work.answer + work.question + read)
-            + min(_MOST_CHECKED, _CHECKED_SHARE * work.count) * work.decoding * (work.written + work.answer) / 2
+            + min(_MOST_CHECKED, HELD_SHARE * work.count) * work.decoding * (work.written + work.answer) / 2
         )
 
     def make(
@@ -128,7 +128,7 @@ class FittedRecipe(Recipe):
     def refit(self, shop: Workshop, parent: Contents, plan: Plan, more: Sequence[Lesson] = ()) -> Contents:
         source, shop = parent.manifest, shop.after(parent.manifest)
         lessons = [*lessons_of(fitted_part(parent)), *more]
-        plan = dataclasses.replace(plan, able=source.origin.get("plain_model") == "able")
+        plan = dataclasses.replace(plan, able=plan.able or source.origin.get("plain_model") == "able")
         if source.origin.get("targets") == "own" and not plan.confirm:  # they are fitted as gently as before
             plan = dataclasses.replace(plan, targets="own")
             lessons = [dataclasses.replace(each, anchored=shop.task.works_out(each.problem)) for each in lessons]

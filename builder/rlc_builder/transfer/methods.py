@@ -111,8 +111,10 @@ def replay(
     if targets == "own" and not source.skills:
         raise InvalidInput(f"{source.address} has no skills, so it can't learn from the model's own answers")
     if not is_fitted(source) and all(item.problem and item.guidance for item in bank.entries.evidence):
-        if len(layers) > 1 or epochs:
-            raise InvalidInput(f"{source.address} has the paper's vectors: give one layer and no --epochs")
+        if len(layers) > 1 or epochs or targets != "auto":
+            raise InvalidInput(
+                f"{source.address} has the paper's vectors: give one layer, and no --epochs or --targets"
+            )
         return Moved("replay", replay_differences(shop, bank, resolve_layer(layers[0], depth)))
     before = source.origin.get("epochs", "")
     epochs = epochs or (before.isdecimal() and int(before)) or EPOCHS

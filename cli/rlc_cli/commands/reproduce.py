@@ -53,7 +53,8 @@ def reproduce(
 ) -> None:
     """Run the paper's experiments, and print its tables with its figures below ours. A stopped run goes on.
 
-    CONFIG is a TOML file, or one of qwen2.5-3b, qwen2.5-7b, qwen2.5-14b and small, which runs on a CPU.
+    CONFIG is a TOML file, or one of qwen2.5-3b, qwen2.5-7b, qwen2.5-14b, smollm2-1.7b and small. The last two need
+    no key, and run on a CPU.
     """
     from rlc_builder.reproduction.config import config_text, load_config
 

@@ -22,7 +22,7 @@ from rlc_evaluator.tasks import Task
 from rlc_proto.contents import Contents
 from rlc_proto.errors import InvalidInput
 
-FIRST_SHARE, FIRST_MOST = 0.15, 48
+FIRST_MOST = 48
 ABLE = 0.2
 """A model that gets this share of the first held-out problems right has something to lose."""
 ABLE_SHARE, ABLE_MOST = 1 / 3, 400
@@ -48,7 +48,7 @@ class Selection:
 
     @classmethod
     def of(cls, kind: str, lessons: Sequence[Lesson], skills: int) -> Self:
-        return cls(kind, lessons, carve(lessons, FIRST_SHARE, FIRST_MOST // skills)[1])
+        return cls(kind, lessons, carve(lessons, most=FIRST_MOST // skills)[1])
 
     @property
     def problems(self) -> list[Problem]:
@@ -107,7 +107,7 @@ def tokens_if_able(work: Workload, targets: str, given: float) -> float:
     trial = 2 * min(training, PILOT_LESSONS) * (work.question + work.answer) + held * taught
     own = (training * (1 + SAMPLES / 2) + 2 * held) * plain + 3 * training * 2 / 3 * (work.question + written)
     given += held * (plain + taught)
-    return trial * (targets == "auto") + (own if work.own or targets == "own" else given)
+    return trial * (targets == "auto") + (own if work.own else given)
 
 
 def short_fit(reader: Reader, part: Selection, layer: int) -> Contents:
