@@ -1,4 +1,6 @@
 import logging
+import random
+import string
 import subprocess
 import threading
 import time
@@ -113,26 +115,21 @@ def test_a_budget_used_up_by_reasoning_is_raised_and_then_given_up_on():
 
 
 @pytest.mark.parametrize(
-    ("step", "budgets"),
+    ("text", "budgets"),
     [
-        (
-            "Step {n}: Find the number of gallons that the trip needs. To do this, divide the total distance by what "
-            "the car drives on a gallon, as the problem gives it: 100 miles / 20 miles per gallon = 5 gallons, which "
-            "is the number of gallons that the car uses on the way there.",
-            [1024],
-        ),
-        ("For n = {n}, the square is {square}, which is not the number that we are looking for.", [1024, 4096, 16384]),
+        ("\n\n".join(f"Step {n}: {900 - n} quarters buy {n / 3} cokes." for n in range(40)), [1024, 4096]),
+        (" ".join(random.Random(0).choices(string.ascii_letters, k=400)), [1024, 4096, 16384]),
     ],
+    ids=["looping", "long"],
 )
-def test_a_reply_that_goes_in_circles_is_not_bought_again_but_a_long_list_is(step, budgets, caplog):
-    text = "\n\n".join(step.format(n=n, square=n * n) for n in range(30))
+def test_a_reply_that_goes_in_circles_does_not_get_the_largest_budget(text, budgets, caplog):
     with scripted_api(lambda body: completion(text, "length") if "hard" in str(body) else echo(body)) as (
         url,
         received,
     ):
         assert [each.text for each in Chat("m", url).complete(["hard", "b"])] == ["", "B"]
     assert [body["max_tokens"] for body in received if "hard" in str(body)] == budgets
-    assert ("repeated itself" in caplog.text) == (len(budgets) == 1)
+    assert ("repeated itself" in caplog.text) == (len(budgets) == 2)
 
 
 @pytest.mark.parametrize(("local", "a_token", "calls"), [(True, 0, 1), (False, 1, 1), (False, 0, 2)])

@@ -163,7 +163,7 @@ class Chat:
             if kept["finish"] != "length":
                 text = split_reasoning(kept["text"])[1].strip()
                 return Completion(text, tokens, "" if text else "it gave no reply but an empty one")
-            if goes_in_circles(kept["text"]):
+            if factor > 1 and goes_in_circles(kept["text"]):  # at first, it may be a list of cases that ends
                 return Completion("", tokens, f"it repeated itself until it was cut off at {granted} tokens")
         return Completion("", tokens, f"it was cut off at {granted} tokens; see --teacher-max-tokens")
 

@@ -41,8 +41,8 @@ def read_reply(body: Any, prompt: str) -> ApiReply | None:
 
 
 def goes_in_circles(text: str) -> bool:
-    """Whether nearly every phrase of its last quarter stands in it three times or more. A step's number may differ."""
-    words = text.split()
+    """Whether nearly every phrase of its last quarter stands in it three times or more, with any numbers."""
+    words = re.sub(r"\d[\d.,]*", "0", text).split()
     phrases = list(zip(*(words[start:] for start in range(_PHRASE_WORDS)), strict=False))
     counts, last = Counter(phrases), phrases[3 * len(phrases) // 4 :]
     return len(last) >= _LEAST_PHRASES and sum(counts[each] >= 3 for each in last) >= _LOOP_SHARE * len(last)
