@@ -123,10 +123,10 @@ def test_a_budget_used_up_by_reasoning_is_raised_and_then_given_up_on():
     ids=["looping", "long"],
 )
 def test_a_reply_that_goes_in_circles_does_not_get_the_largest_budget(text, budgets, caplog):
-    with scripted_api(lambda body: completion(text, "length") if "hard" in str(body) else echo(body)) as (
-        url,
-        received,
-    ):
+    def cut_off(body):
+        return completion(text, "length") if "hard" in str(body) else echo(body)
+
+    with scripted_api(cut_off) as (url, received):
         assert [each.text for each in Chat("m", url).complete(["hard", "b"])] == ["", "B"]
     assert [body["max_tokens"] for body in received if "hard" in str(body)] == budgets
     assert ("repeated itself" in caplog.text) == (len(budgets) == 2)
@@ -141,7 +141,9 @@ def test_a_slow_reply_is_waited_for_on_this_machine_or_as_its_budget_allows(monk
     asked_again = threading.Event()
 
     def slow_at_first(body):
-        asked_again.set() if len(received) > 1 else asked_again.wait(1.5 if calls == 1 else 60)
+        if len(received) > 1:
+            asked_again.set()
+        asked_again.wait(1.5 if calls == 1 else 60)
         return echo(body)
 
     with scripted_api(slow_at_first) as (url, received):
@@ -151,8 +153,13 @@ def test_a_slow_reply_is_waited_for_on_this_machine_or_as_its_budget_allows(monk
 
 def test_progress_counts_the_replies_that_overtake_a_slow_one(monkeypatch):
     counted, overtaken = [], threading.Event()
-    bar = types.SimpleNamespace(update=lambda: counted.append(1) or len(counted) < 3 or overtaken.set(), close=list)
-    monkeypatch.setattr(chat, "progress", lambda *_: bar)
+
+    def update():
+        counted.append(1)
+        if len(counted) >= 3:
+            overtaken.set()
+
+    monkeypatch.setattr(chat, "progress", lambda *_: types.SimpleNamespace(update=update, close=lambda: None))
 
     def slow_first(body):
         return completion(str(overtaken.wait(20))) if "slow" in str(body) else echo(body)
